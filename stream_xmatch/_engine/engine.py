@@ -61,7 +61,6 @@ class Engine:
         self.store, self.counters = store, Counters()
         self._settings, self._keep_events = settings, keep_events
         self._scatter = ScatterWatch()
-        self._model = store.model.changed_to(settings)
         differences = store.model.differences(self._model) if store.totals.used else []
         if not refining and store.totals.remodelling:
             raise SettingsError(
@@ -72,6 +71,11 @@ class Engine:
                 f"the settings differ from those of the store at {store.path}: {'; '.join(differences)}. "
                 "Leave them out, or apply them with `stream-xmatch refine`"
             )
+
+    @property
+    def _model(self) -> Model:
+        """The store's model under these settings. It is never kept, since any step may add a survey."""
+        return self.store.model.changed_to(self._settings)
 
     def step(
         self,

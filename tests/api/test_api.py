@@ -8,6 +8,7 @@ from astropy import units
 from astropy.table import Table
 
 import stream_xmatch as sx
+from stream_xmatch._sim.mocks import survey_mock
 
 A = {"ra": [10.0, 10.0001, 50.0], "dec": [0.0, 0.0, 5.0], "sigma": [0.1, 0.1, 0.1]}
 B = {"ra": [10.00011, 70.0, 10.00001], "dec": [0.0, 5.0, 0.0], "sigma": [0.1, 0.1, 0.1]}
@@ -111,3 +112,26 @@ def test_released_names_and_arguments_are_still_there():
     for function, names in released.items():
         assert list(inspect.signature(function).parameters)[: len(names.split())] == names.split()
     assert all(getattr(sx, name) for name in sx.__all__)
+
+
+def crowded_table():
+    """Too deep and too blended for one step to prove."""
+    mock = survey_mock(0, exposures=20, field_arcmin=0.5)
+    d = mock.detections()
+    return {"exposure_id": mock.exposure, "ra": d.ra, "dec": d.dec, "sigma": d.ra_err}
+
+
+def test_match_refines_what_its_first_pass_left_unproved():
+    table = crowded_table()
+    result = sx.match(table)
+    assert result.counts["proved"] < result.counts["components"]
+    assert len(result.detections) == len(table["ra"])
+
+
+def test_refine_knows_the_surveys_that_were_added_since_the_store_was_opened(tmp_path):
+    table = crowded_table()
+    with sx.Matcher(tmp_path) as matcher:
+        matcher.add({**table, "detection_id": np.arange(len(table["ra"]))})
+        before = matcher.objects()["proved"].to_numpy().sum()
+        matcher.refine()
+        assert matcher.objects()["proved"].to_numpy().sum() > before
