@@ -1,36 +1,71 @@
-# Each target makes the virtual environment that it needs.
+# Each target makes the virtual environment that it needs. docs/development.md says what each is for.
 PYTHON ?= python3
 PYTEST_ARGS ?= -n 2
+WAYS ?= wheel git
+FUZZ_SECONDS ?= 60
 DEV := .venv
 DEMO := .venv-demo
+CYTHON := $(shell find stream_xmatch -name '*.pyx' -o -name '*.pxd')
+PIP := -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint soak install-check clean
+.PHONY: demo test quick test-checked lint coverage fuzz soak install-check clean
 
 demo: $(DEMO)/installed
 	$(DEMO)/bin/stream-xmatch demo
 
-# The kernels are compiled once here, and not by every test worker at once.
-test: $(DEV)/installed
-	$(DEV)/bin/python -c "from stream_xmatch._engine.warm import warm_up; warm_up()"
+test: $(DEV)/built
 	$(DEV)/bin/python -m pytest $(PYTEST_ARGS)
 
-lint: $(DEV)/installed
+quick: $(DEV)/built
+	$(DEV)/bin/python -m pytest -m "not slow" $(PYTEST_ARGS)
+
+test-checked: $(DEV)/built
+	$(call variant,checked)
+	$(call using,checked) $(DEV)/bin/python -m pytest -o pythonpath="build/checked ." -m "not slow" $(PYTEST_ARGS)
+
+lint: $(DEV)/built
 	$(DEV)/bin/ruff check .
 	$(DEV)/bin/ruff format --check .
+	PATH="$(CURDIR)/$(DEV)/bin:$$PATH" cython-lint $(CYTHON)
 	$(DEV)/bin/mypy
 
-soak: $(DEV)/installed
+coverage: $(DEV)/built
+	$(DEV)/bin/coverage erase
+	$(DEV)/bin/coverage run -m pytest $(PYTEST_ARGS)
+	$(DEV)/bin/coverage combine --quiet
+	$(DEV)/bin/coverage report
+
+fuzz: $(DEV)/built
+	$(DEV)/bin/python $(PIP) atheris
+	CC=clang LDSHARED="clang -shared" $(call variant,fuzz)
+	$(call using,fuzz) $(DEV)/bin/python -m tests.fuzz.run --seconds $(FUZZ_SECONDS)
+
+soak: $(DEV)/built
 	$(DEV)/bin/python -m benchmarks.soak
 	$(DEV)/bin/python -m benchmarks.cluster_soak
 
-install-check:
-	$(PYTHON) tests/manual/install_check.py
+install-check: $(DEV)/built
+	$(DEV)/bin/python -m tests.manual.install_check $(WAYS)
 
 clean:
-	rm -rf $(DEV) $(DEMO) .cache
+	rm -rf $(DEV) $(DEMO) .cache build
+	find stream_xmatch -name '*.so' -delete
 
-$(DEV)/installed: EXTRAS := [dev]
-$(DEV)/installed $(DEMO)/installed: pyproject.toml constraints.txt
+# Another build of the whole package, in build/NAME, and the variables that make Python prefer it.
+variant = STREAM_XMATCH_BUILD=$(1) $(DEV)/bin/python setup.py --quiet build --build-lib build/$(1) --build-temp build/objects-$(1)
+using = STREAM_XMATCH_BUILD=$(1) PYTHONSAFEPATH=1 PYTHONPATH=$(CURDIR)/build/$(1):$(CURDIR)
+
+$(DEV)/built: $(DEV)/installed $(CYTHON)
+	$(if $(filter %.pyx %.pxd,$?),$(DEV)/bin/python setup.py --quiet build_ext --inplace)
+	touch $@
+
+$(DEV)/installed: pyproject.toml setup.py constraints.txt
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e ".$(EXTRAS)"
+	$(@D)/bin/python $(PIP) -e ".[dev]"
+	touch $@
+	touch -r $@ $(DEV)/built
+
+$(DEMO)/installed: pyproject.toml setup.py constraints.txt $(CYTHON)
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python $(PIP) -e .
 	touch $@

@@ -16,7 +16,6 @@ import pyarrow as pa
 from benchmarks.accuracy_probabilities import reliability
 from benchmarks.accuracy_report import print_table
 from stream_xmatch._engine.engine import Engine
-from stream_xmatch._engine.warm import warm_up
 from stream_xmatch._model.detections import Batch
 from stream_xmatch._model.records import Prior
 from stream_xmatch._model.settings import Model, Settings
@@ -99,7 +98,6 @@ def giant_mock(seed):
 
 
 def _hard_run(mock):
-    warm_up()
     idle = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     with scratch_store() as store:
         engine, began = Engine(store, Settings(), keep_events=False), time.process_time()

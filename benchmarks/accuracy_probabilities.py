@@ -6,6 +6,7 @@ import numpy as np
 
 from benchmarks.accuracy_report import BLUE, GREY, ORANGE, figure, print_table, save
 from stream_xmatch._engine.engine import Engine
+from stream_xmatch._events.decode import decode_events
 from stream_xmatch._model.detections import Batch
 from stream_xmatch._model.settings import Settings
 from stream_xmatch._sim.mocks import survey_mock
@@ -26,7 +27,7 @@ def outcomes(mock, settings):
         for rows in mock.exposures():
             parcel = engine.step(Batch(detections[rows])).parcel
             store.acknowledge(parcel.step)
-            for event in parcel.events:
+            for event in decode_events(parcel.events):
                 for added in event["added"]:
                     row = int(added["detection_id"]) - 1
                     labels[row] = int(event["object_id"])

@@ -17,7 +17,6 @@ from pathlib import Path
 
 from benchmarks import speed_kafka
 from benchmarks.speed_tools import COMMAND, STARS, survey_stream, verdict
-from stream_xmatch._engine.warm import warm_up
 from stream_xmatch._inputs.compact import encode_batch
 from stream_xmatch._inputs.messages import MessageDecoder
 from stream_xmatch._inputs.options import ReadOptions
@@ -158,7 +157,6 @@ def main():
     parts = options.parts or list(PARTS)
     if set(parts) - set(PARTS) or ("packets" in parts and not options.data):
         parser.error(f"the parts are {', '.join(PARTS)}, and packets needs --data")
-    warm_up()
     with Broker(quick_start=False, heap_mb=1024) as broker:
         for name in parts:
             print(f"\n== {name}", flush=True)

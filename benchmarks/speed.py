@@ -11,13 +11,12 @@ import tempfile
 from pathlib import Path
 
 from benchmarks import speed_files, speed_growth, speed_kafka
-from stream_xmatch._engine.warm import warm_up
 
 PARTS = {
+    "start": speed_files.start,
     "survey": speed_files.survey,
     "sparse": speed_files.sparse,
     "crowded": speed_files.crowded,
-    "compile": speed_files.first_run,
     "profile": speed_files.profile,
     "incremental": speed_growth.incremental,
     "depth": speed_growth.depth,
@@ -38,7 +37,6 @@ def main():
         parser.error(f"no such part: {', '.join(sorted(unknown))}")
     if not options.data and {"packets", "latency"} & set(parts):
         parser.error("packets and latency need --data")
-    warm_up()
     for name in parts:
         print(f"\n== {name}", flush=True)
         with tempfile.TemporaryDirectory(prefix="stream-xmatch-speed-") as folder:

@@ -7,6 +7,7 @@ import sys
 import time
 from collections import Counter
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from click.testing import CliRunner
@@ -32,7 +33,7 @@ STAGES = {
     "Admission.__init__": "checking rows and ids",
     "arrive": "finding neighbours and placing detections",
     "plan": "finding components",
-    "renew": "proving deep stars again",
+    "fresh_margins": "proving deep stars again",
     "review": "re-solving from history",
     "Engine._conclude": "building pages, logs and events",
     "_one_ahead": "waiting for the reader",
@@ -45,8 +46,8 @@ def replay_arguments(folder, table, *flags):
     return list(map(str, ["replay", table, "--state", folder / "state", "--events", folder / "events.avro", *flags]))
 
 
-def replay(folder, table, *flags, **environment):
-    return timed(*COMMAND, *replay_arguments(folder, table, *flags), **environment)
+def replay(folder, table, *flags):
+    return timed(*COMMAND, *replay_arguments(folder, table, *flags))
 
 
 def write_and_sync(folder, steps, *sizes):
@@ -120,13 +121,26 @@ def crowded(folder, options):
     verdict("time against SciPy, matching alone", times["ours_inside"] / times["scipy_inside"], at_most=10)
 
 
-def first_run(folder, options):
-    cache = {"NUMBA_CACHE_DIR": str(folder / "cache")}
-    for name, mock in (("survey", survey_stream()), ("crowded", survey_mock(0))):
-        table = write_csv(folder / "table.csv", mock.detections())
-        shutil.rmtree(folder / "cache", ignore_errors=True)
-        cold, warm = (replay(folder, table, **cache).seconds for _ in range(2))
-        print(f"{name}: {cold:.1f} s with an empty cache of kernels, then {warm:.1f} s")
+def start(folder, options):
+    """Small commands. Run it straight after installing, so that the first is really the first."""
+    table = write_csv(folder / "four.csv", survey_stream(visits=2, stars=2).detections())
+    # Two close pairs, for which OR-Tools is loaded too.
+    contested = Path(__file__).parents[1] / "tests/cases/closest_pair_is_wrong.csv"
+    output, store = ("--output", folder / "out.csv"), ("--state", folder / "state")
+    first = timed(*COMMAND, "match", table, *output).seconds
+    replay(folder, table)
+    times = medians(
+        max(options.repeats, 9),
+        floor=lambda: timed(sys.executable, "-c", "import numpy, pyarrow.csv").seconds,
+        match=lambda: timed(*COMMAND, "match", table, *output).seconds,
+        contested=lambda: timed(*COMMAND, "match", contested, *output).seconds,
+        cone=lambda: timed(*COMMAND, "cone", 150, 2, 10_000, *store).seconds,
+        show=lambda: timed(*COMMAND, "show", 1, *store).seconds,
+    )
+    print(f"first match {first:.2f} s, " + ", ".join(f"{name} {seconds:.2f} s" for name, seconds in times.items()))
+    verdict("the first match against later ones", first / times["match"], at_most=2)
+    for name in ("match", "contested", "cone", "show"):
+        verdict(f"{name} against importing NumPy and Arrow", times[name] / times["floor"], at_most=4)
 
 
 def profile(folder, options):

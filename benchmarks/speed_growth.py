@@ -9,7 +9,6 @@ import numpy as np
 
 from benchmarks.speed_tools import STARS, medians, seconds_of, survey_stream, verdict
 from stream_xmatch._engine.engine import Engine
-from stream_xmatch._engine.warm import warm_up
 from stream_xmatch._model.detections import Batch, Detections
 from stream_xmatch._model.ids import Ids
 from stream_xmatch._model.settings import Settings
@@ -82,7 +81,6 @@ def depth(folder, options):
 
 def _serve_visits(folder, fields, pipe):
     """Fills a store, then makes each visit that it is asked for, and at last tells its peak memory in MB."""
-    warm_up()
     with Store.open(folder / str(fields), create=True) as store:
         survey = Survey(store)
         for field in range(fields):

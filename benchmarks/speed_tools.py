@@ -39,11 +39,11 @@ class Timing:
     output: str
 
 
-def timed(*command, **environment):
+def timed(*command):
     """Runs a whole process."""
     with tempfile.TemporaryFile("w+") as output:
         began = time.perf_counter()
-        process = subprocess.Popen(list(map(str, command)), stdout=output, stderr=output, env=os.environ | environment)
+        process = subprocess.Popen(list(map(str, command)), stdout=output, stderr=output)
         _, status, usage = os.wait4(process.pid, 0)
         seconds, process.returncode = time.perf_counter() - began, status
         output.seek(0)

@@ -1,7 +1,8 @@
 # From the root of the checkout: docker build -f deploy/Dockerfile -t stream-xmatch:local .
-FROM python:3.11-slim AS build
+# The full image has the C compiler that the core needs. None of it reaches the final one.
+FROM python:3.11 AS build
 WORKDIR /src
-COPY constraints.txt LICENSE* pyproject.toml README.md ./
+COPY constraints.txt LICENSE* MANIFEST.in pyproject.toml README.md setup.py ./
 COPY schemas schemas
 COPY stream_xmatch stream_xmatch
 RUN python -m venv /opt/stream-xmatch \
@@ -12,9 +13,7 @@ COPY --from=build /opt/stream-xmatch /opt/stream-xmatch
 RUN groupadd --gid 10001 stream-xmatch \
     && useradd --no-log-init --uid 10001 --gid 10001 --home-dir /data stream-xmatch \
     && install -d -o 10001 -g 10001 /data
-# Kernels are compiled for the processor that runs them, so their cache belongs on the volume and not in the image.
 ENV PATH=/opt/stream-xmatch/bin:$PATH \
-    NUMBA_CACHE_DIR=/data/cache/numba \
     XDG_CACHE_HOME=/data/cache \
     PYTHONUNBUFFERED=1
 USER 10001:10001

@@ -1,6 +1,8 @@
 """Array type names, and the few grouping idioms that every layer needs."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -65,3 +67,43 @@ def lengths(values: Sequence[bytes], dtype: np.dtype[Any]) -> Ints:
 def order_by(*keys: Array) -> Ints:
     """A stable order, by the first key and then by the next."""
     return np.lexsort(keys[::-1])
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Numbers in groups, none of them empty. Group i is `members[bounds[i]:bounds[i + 1]]`."""
+
+    members: Ints
+    bounds: Ints
+
+    @classmethod
+    def by(cls, names: Ints, members: Ints | None = None) -> "Groups":
+        """A group for each distinct name, in their order. Without `members`, it groups the names' indices."""
+        order = np.argsort(names, kind="stable")
+        return cls(order if members is None else members[order], runs(names[order]))
+
+    def __len__(self) -> int:
+        return len(self.bounds) - 1
+
+    def __iter__(self) -> Iterator[Ints]:
+        return (self.members[start:end] for start, end in pairwise(self.bounds.tolist()))
+
+    def __add__(self, other: "Groups") -> "Groups":
+        return Groups(np.append(self.members, other.members), offsets(np.append(self.sizes, other.sizes)))
+
+    @property
+    def sizes(self) -> Ints:
+        return np.diff(self.bounds)
+
+    @property
+    def firsts(self) -> Ints:
+        return self.members[self.bounds[:-1]]
+
+    def only(self, chosen: Bools) -> "Groups":
+        return Groups(self.members[np.repeat(chosen, self.sizes)], offsets(self.sizes[chosen]))
+
+    def group_of(self, size: int) -> Ints:
+        """For each number below `size`, its group, or -1."""
+        result = np.full(size, -1)
+        result[self.members] = np.repeat(np.arange(len(self)), self.sizes)
+        return result

@@ -5,6 +5,14 @@ import pytest
 
 from tests.support.broker import Broker, BrokerUnavailable
 
+_SLOW_FOLDERS, _SLOW_FIXTURES = {"cluster", "deploy", "kafka", "manual"}, {"_worker_broker", "browser"}
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.parent.name in _SLOW_FOLDERS or _SLOW_FIXTURES & set(item.fixturenames):
+            item.add_marker("slow")
+
 
 @pytest.fixture(scope="session")
 def real_data():

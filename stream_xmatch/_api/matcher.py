@@ -13,11 +13,12 @@ from stream_xmatch._api.sources import batches_of, steps_of
 from stream_xmatch._engine.counters import Counters
 from stream_xmatch._engine.engine import Engine, Step
 from stream_xmatch._errors import StoreError
-from stream_xmatch._events.block import EventBlock
+from stream_xmatch._events.decode import decode_events
 from stream_xmatch._events.delivery import EVENTS, Sink
 from stream_xmatch._events.outputs import open_delivery
 from stream_xmatch._inputs.options import ReadOptions
 from stream_xmatch._model.detections import Reject
+from stream_xmatch._model.events import EventBlock
 from stream_xmatch._model.settings import Settings
 from stream_xmatch._store.store import Store
 from stream_xmatch._store.tables import detection_tables, object_tables
@@ -82,7 +83,7 @@ class Matcher:
         events, rejects, counters = [], [], Counters()
         for step in steps:
             self._delivery.send(step.parcel)
-            events += list(step.parcel.events)
+            events += decode_events(step.parcel.events)
             rejects += step.parcel.rejects
             counters += step.counters
         return Update(events, rejects, asdict(counters))

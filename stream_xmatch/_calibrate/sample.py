@@ -10,6 +10,7 @@ import numpy as np
 
 from stream_xmatch._arrays import Array, Ints
 from stream_xmatch._engine.admission import model_for, quoted_rows, unusable_rows
+from stream_xmatch._hashing import scramble
 from stream_xmatch._inputs.files import read_file
 from stream_xmatch._inputs.options import ReadOptions
 from stream_xmatch._model.detections import SOLAR_SYSTEM
@@ -21,13 +22,6 @@ from stream_xmatch._store.store import Store
 
 CAPACITY = 200_000
 _NSIDE = 4096  # cells of 52", so that few objects straddle an edge
-
-
-def scramble(numbers: Array) -> Ints:
-    """A fixed order that looks random."""
-    mixed = numbers.astype(np.int64) * 0x2545F4914F6CDD1D
-    result: Ints = (mixed ^ mixed >> 29) * 0x2545F4914F6CDD1D
-    return result
 
 
 class Sample:

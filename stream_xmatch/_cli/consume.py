@@ -61,7 +61,6 @@ def command(
         stop_at_end, "anything not yet published is in the store, and goes out on the next start"
     ) as run:
         from stream_xmatch._engine.engine import Engine
-        from stream_xmatch._engine.warm import warm_up
         from stream_xmatch._events.outputs import open_delivery
         from stream_xmatch._inputs.messages import MessageDecoder
         from stream_xmatch._kafka.batching import Batcher
@@ -77,7 +76,6 @@ def command(
         source = run.enter_context(closing(Source(cluster, store, alerts.subscription(outputs, stop_at_end))))
         source.start()
         delivery = run.enter_context(open_delivery(store, publisher, rejects))
-        warm_up()
         decoder = MessageDecoder(replace(read, survey=settings.survey))
         batcher = Batcher(source, decoder, batch_size, alerts.refused_schema_ids, control)
         watches = [Watch(cluster, source.refresh), Watch(publisher.cluster, publisher.check_topic)]

@@ -6,6 +6,7 @@ import importlib
 import logging
 import os
 import sys
+import textwrap
 from typing import Any
 
 import click
@@ -16,6 +17,15 @@ COMMANDS = (
     "replay", "consume", "publish", "match", "export", "show", "cone", "calibrate", "refine", "verify", "backup",
     "simulate", "demo", "dashboard", "route", "worker",
 )  # fmt: skip
+
+
+def _explained(error: Exception) -> str:
+    if isinstance(error, XMatchError | OSError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "there is not enough memory; what a store has committed is safe"
+    what = textwrap.shorten(f"{type(error).__name__}: {error}", 200, placeholder="...")
+    return f"stream-xmatch has a bug ({what}). Please report it, with the output of the same command and --debug"
 
 
 class _Commands(click.Group):
@@ -31,12 +41,12 @@ class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
-        except BrokenPipeError:
-            raise  # click ends quietly on this one
-        except (XMatchError, OSError) as error:
+        except (click.ClickException, click.exceptions.Exit, click.Abort, BrokenPipeError):
+            raise  # click knows what to do with these
+        except Exception as error:
             if ctx.meta.get("debug"):
                 raise
-            raise click.ClickException(str(error)) from error
+            raise click.ClickException(_explained(error)) from error
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})

@@ -15,7 +15,7 @@ from stream_xmatch._cli.options import common_options, option, states_option
 from stream_xmatch._control import Control
 
 if TYPE_CHECKING:
-    from stream_xmatch._events.block import Event
+    from stream_xmatch._events.decode import Event
 
 log = logging.getLogger(__name__)
 

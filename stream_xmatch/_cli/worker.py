@@ -57,7 +57,6 @@ def command(
         from stream_xmatch._cluster.metrics import WorkerMetrics
         from stream_xmatch._cluster.owner import Post
         from stream_xmatch._cluster.worker import Worker
-        from stream_xmatch._engine.warm import warm_up
         from stream_xmatch._kafka.registration import register_schema
         from stream_xmatch._store.store import is_store
 
@@ -69,7 +68,6 @@ def command(
         settings = agree_on_settings(layout, settings)
         schema_id = register_schema(topic_out.registry, topic_out.name, run.control) if topic_out.registry else 0
         events = EventsOutlet(layout, topic_out.name, topic_out.form, schema_id)
-        warm_up()  # before joining, or the group would wait for it
         post = Post(layout, state, settings, batch_size, events, sky.dead_letters)
         layout.cluster.patiently(f"topic {sky.dead_letters}", post.check)
         worker = run.enter_context(closing(Worker(post, metrics)))

@@ -1,4 +1,7 @@
-"""Turns a batch into rows for the store, setting aside what is unusable and skipping what is known."""
+"""Turns a batch into rows for the store, setting aside what is unusable and skipping what is known.
+
+It reads the batch and the index of ids. It adds surveys, exposures, text and ids to the transaction.
+"""
 
 import json
 from collections.abc import Callable

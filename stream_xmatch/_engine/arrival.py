@@ -1,20 +1,23 @@
-"""Gives each new detection a first place, from the summaries of the objects around it."""
+"""Gives each new detection a first place, from the summaries of the objects around it.
+
+It reads the admitted rows and the pages near them, and history only for a late detection or a possible duplicate.
+It extends and founds objects, and refuses detections in an overcrowded spot.
+"""
 
 import numpy as np
 
 from stream_xmatch._arrays import Array, Bools, Floats, Ints, distinct, find, runs
 from stream_xmatch._engine.admission import Admission
 from stream_xmatch._engine.counters import Counters
-from stream_xmatch._engine.duplicates import apply_leaders, find_leaders
+from stream_xmatch._engine.draft import Draft
+from stream_xmatch._engine.duplicates import apply_leaders, find_leaders, settle_followers
 from stream_xmatch._engine.scene import Scene
 from stream_xmatch._limits import MAX_OBJECT_DETECTIONS, MAX_RIVALS
 from stream_xmatch._model.detections import SOLAR_SYSTEM
-from stream_xmatch._model.records import PROVED, RECENT_EXPOSURES, SCORE, SOLAR
+from stream_xmatch._model.records import RECENT_EXPOSURES
 from stream_xmatch._model.sky import place, separation_arcsec, survey_setting, vectors_of
-from stream_xmatch._model.summary import cover_all
 from stream_xmatch._solve.insertion import insert
 from stream_xmatch._solve.links import Bundles, Neighbours
-from stream_xmatch._store.history import read_history
 
 _PART_DETECTIONS = 200_000
 
@@ -75,69 +78,32 @@ def _exposures_held(scene: Scene, slots: Ints, exposures: Ints) -> Ints:
     # A poor position can reach a whole field, so the histories pass through memory a part at a time.
     for part in np.split(slots, runs(np.cumsum(scene.objects["members"][slots]) // _PART_DETECTIONS)[1:-1]):
         if len(part):
-            rows, index = read_history(scene.pages, scene.before.take(part), scene.home[part])
+            rows, index = scene.history(part)
             held.append((part[index] << 32 | rows["exposure"])[find(exposures, rows["exposure"]) >= 0])
     return distinct(np.concatenate(held))
 
 
-def _place_solar(scene: Scene) -> int:
-    rows = np.flatnonzero(scene.rows["flags"][: scene.new] & SOLAR_SYSTEM)
-    if len(rows):
-        scene.owner[rows] = slots = scene.new_slots(len(rows))
-        scene.resummarise(slots)
-        scene.objects["flags"][slots] = SOLAR | PROVED
-    return len(rows)
-
-
-def _insert(scene: Scene, around: _Surroundings, older: Ints, counters: Counters) -> None:
-    taking_part = scene.matched[around.rows]
+def _insert(draft: Draft, around: _Surroundings, older: Ints, counters: Counters) -> None:
+    taking_part = draft.matched[around.rows]
     rows, bundle_of = around.rows[taking_part], around.bundles.of[taking_part]
-    held = np.flatnonzero(scene.matched & (scene.owner >= 0))
+    held = np.flatnonzero(draft.matched & (draft.owner >= 0))
     # An opened object may have just lost a detection to a duplicate.
-    older = np.sort(np.append(older[~scene.opened[older >> 32]], scene.owner[held] << 32 | scene.sky["exposure"][held]))
-    sky, owner, scores = scene.sky.take(rows), np.empty(len(rows), np.int64), np.empty(len(rows), SCORE)
-    first = len(scene.objects)
-    objects = np.zeros(first + len(rows), scene.objects.dtype)
-    objects[:first].view(np.uint8)[:] = scene.objects.view(np.uint8)
-    links = around.links
-    used, counters.extended, counters.outliers = insert(
-        objects,
-        first,
-        sky,
-        runs(sky["exposure"]),
-        bundle_of,
-        links.bounds,
-        links.node,
-        older,
-        scene.prior,
-        owner,
-        scores,
+    older = np.sort(np.append(older[~draft.opened[older >> 32]], draft.owner[held] << 32 | draft.sky["exposure"][held]))
+    objects, slots, scores, counters.extended, counters.outliers = insert(
+        draft.objects, draft.sky.take(rows), bundle_of, around.links, older, draft.prior
     )
-    scene.new_slots(used - first)
-    scene.objects = objects[:used]
-    scene.owner[rows], scene.touched[owner] = owner, True
-    scene.scores.put(rows, scores)
-    apart = separation_arcsec(vectors_of(scene.objects)[:, owner], around.bundles.vectors[:, bundle_of])
-    inside = apart + scene.objects["reach"][owner] <= _padded(around.bundles.radius)[bundle_of]
-    scene.surrounded[owner[inside]] = True
+    draft.extend(objects, rows, slots)
+    draft.set_scores(rows, scores)
+    apart = separation_arcsec(vectors_of(objects)[:, slots], around.bundles.vectors[:, bundle_of])
+    draft.set_surrounded(slots[apart + objects["reach"][slots] <= _padded(around.bundles.radius)[bundle_of]])
 
 
-def settle_followers(scene: Scene, leader: Ints) -> None:
-    """Puts the duplicates that have no object into their leader's."""
-    rows = np.flatnonzero(scene.owner < 0)
-    if len(rows):
-        scene.owner[rows] = slots = scene.owner[leader[rows]]
-        cover_all(scene.objects, scene.sky, rows, scene.owner)
-        scene.touched[slots], scene.surrounded[slots] = True, False
-        # Only a re-solve gives a stored leader's score, or lets a stored follower take its object's id along.
-        scene.objects["pressure"][slots[(scene.origin[leader[rows]] >= 0) | (scene.origin[rows] >= 0)]] = np.inf
-
-
-def arrive(scene: Scene, admission: Admission, counters: Counters) -> None:
-    sky = place(admission.rows, scene.model)
-    around = _Surroundings(scene, admission.rows, sky)
+def _receive(draft: Draft, admission: Admission) -> _Surroundings:
+    """Brings the admitted rows into the draft, but for those in overcrowded spots."""
+    sky = place(admission.rows, draft.model)
+    around = _Surroundings(draft, admission.rows, sky)
     crowded = np.zeros(len(sky), bool)
-    crowded[around.rows] = around.overcrowded(scene)
+    crowded[around.rows] = around.overcrowded(draft)
     if crowded.any():
         reason = (
             f"over {MAX_RIVALS:,} sources or duplicates, or an object of {MAX_OBJECT_DETECTIONS:,} detections, lie "
@@ -145,14 +111,23 @@ def arrive(scene: Scene, admission: Admission, counters: Counters) -> None:
         )
         admission.refuse(crowded, "crowded", reason)
         sky = sky.compress(~crowded)
-        around = _Surroundings(scene, admission.rows, sky)
-    scene.receive(admission.rows, sky)
-    exposures, late = distinct(sky["exposure"]), around.late_slots(scene)
-    older, counters.reread = _exposures_held(scene, late, exposures), int(scene.objects["members"][late].sum())
-    scene.open(around.duplicate_suspects(scene, older))
-    leader = find_leaders(scene, np.flatnonzero(find(exposures, scene.sky["exposure"]) >= 0))
-    apply_leaders(scene, leader)
-    _insert(scene, around, older, counters)
-    counters.solar_system = _place_solar(scene)
-    settle_followers(scene, leader)
-    counters.duplicates = int((~scene.matched[: scene.new]).sum())
+        around = _Surroundings(draft, admission.rows, sky)
+    draft.receive(admission.rows, sky)
+    return around
+
+
+def arrive(draft: Draft, admission: Admission, counters: Counters) -> None:
+    around = _receive(draft, admission)
+    exposures, late = distinct(draft.sky["exposure"]), around.late_slots(draft)
+    older, counters.reread = _exposures_held(draft, late, exposures), int(draft.objects["members"][late].sum())
+
+    draft.open(around.duplicate_suspects(draft, older))
+    leader = find_leaders(draft, np.flatnonzero(find(exposures, draft.sky["exposure"]) >= 0))
+    apply_leaders(draft, leader)
+
+    _insert(draft, around, older, counters)
+    solar = np.flatnonzero(admission.rows["flags"] & SOLAR_SYSTEM)
+    if len(solar):
+        draft.isolate_solar(solar)
+    settle_followers(draft, leader)
+    counters.solar_system, counters.duplicates = len(solar), int((~draft.matched[: draft.new]).sum())

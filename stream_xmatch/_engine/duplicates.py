@@ -7,6 +7,7 @@ That depends only on which detections exist, and not on the order in which they 
 import numpy as np
 
 from stream_xmatch._arrays import Ints, distinct, order_by
+from stream_xmatch._engine.draft import Draft
 from stream_xmatch._engine.scene import Scene
 from stream_xmatch._model.detections import SOLAR_SYSTEM
 from stream_xmatch._model.records import TEXT_ID
@@ -48,21 +49,50 @@ def find_leaders(scene: Scene, rows: Ints) -> Ints:
     return leader
 
 
-def apply_leaders(scene: Scene, leader: Ints) -> None:
+def apply_leaders(draft: Draft, leader: Ints) -> None:
     """Updates who takes part. A stored detection whose role or leader changed leaves its object.
 
-    New followers get their owner later, once their leaders have one.
+    Followers get their owner from `settle_followers`, once their leaders have one.
     """
     rows = np.flatnonzero(leader >= 0)
-    was_matched, leader_was = scene.matched[rows], scene.matched[leader[rows]]
-    scene.matched[rows] = leads = leader[rows] == rows
-    stored = scene.origin[rows] >= 0
-    moved = stored & ((was_matched != leads) | ~leader_was | (scene.origin[leader[rows]] != scene.origin[rows]))
+    leads, origin = leader[rows] == rows, draft.origin[rows]
+    changed_role = draft.matched[rows] != leads
+    changed_leader = ~draft.matched[leader[rows]] | (draft.origin[leader[rows]] != origin)
+    moved = (origin >= 0) & (changed_role | changed_leader)
+    draft.set_matched(rows, leads)
     if not moved.any():
         return
-    scene.owner[rows[moved]] = -1
     promoted = rows[moved & leads]
-    scene.owner[promoted] = fresh = scene.new_slots(len(promoted))
-    slots = np.concatenate([distinct(scene.origin[rows[moved]]), fresh])
-    scene.resummarise(slots)
-    scene.objects["pressure"][slots] = np.inf
+    fresh = draft.new_slots(len(promoted))
+    draft.move(rows[moved], -1)
+    draft.move(promoted, fresh)
+    slots = np.concatenate([distinct(origin[moved]), fresh])
+    draft.resummarise(slots)
+    draft.make_due(slots)
+
+
+def settle_followers(draft: Draft, leader: Ints) -> None:
+    """Puts the duplicates that have no object into their leader's."""
+    rows = np.flatnonzero(draft.owner < 0)
+    if len(rows):
+        slots = draft.owner[leader[rows]]
+        draft.attach_duplicates(rows, slots)
+        # Only a re-solve gives a stored leader's score, or lets a stored follower take its object's id along.
+        draft.make_due(slots[(draft.origin[leader[rows]] >= 0) | (draft.origin[rows] >= 0)])
+
+
+def redo_duplicates_near(draft: Draft, seeds: Ints) -> None:
+    """Decides afresh which detections of these objects and their neighbours are duplicates."""
+    widest = max((survey.duplicate_radius for survey in draft.model.surveys.values()), default=0.0)
+    if not widest:
+        draft.open(seeds)
+        if draft.matched.all():
+            return
+    draft.load_near(vectors_of(draft.objects)[:, seeds], draft.objects["reach"][seeds].astype(float))
+    slots = draft.linkable()
+    radius = draft.objects["extent"][slots] + widest / 2 + 1e-6
+    pairs = overlaps(vectors_of(draft.objects)[:, slots], radius, np.isin(slots, seeds))[0]
+    draft.open(distinct(np.concatenate([seeds, slots[pairs.ravel()]])))
+    leader = find_leaders(draft, np.arange(len(draft.rows)))
+    apply_leaders(draft, leader)
+    settle_followers(draft, leader)

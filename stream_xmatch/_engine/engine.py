@@ -14,13 +14,15 @@ from stream_xmatch._engine import refinement
 from stream_xmatch._engine.admission import Admission
 from stream_xmatch._engine.arrival import arrive
 from stream_xmatch._engine.counters import Counters
+from stream_xmatch._engine.draft import Draft
+from stream_xmatch._engine.effort import Effort
 from stream_xmatch._engine.outcome import Outcome
 from stream_xmatch._engine.review import review
 from stream_xmatch._engine.scatter import ScatterWatch
 from stream_xmatch._engine.scene import Scene
 from stream_xmatch._errors import SettingsError, StoreError
-from stream_xmatch._events.block import EventBlock
 from stream_xmatch._model.detections import Batch, Reject
+from stream_xmatch._model.events import EventBlock
 from stream_xmatch._model.settings import PRESET_DENSITY, PRESETS, Model, Settings
 from stream_xmatch._store.dictionary import Texts
 from stream_xmatch._store.queries import Cone
@@ -30,7 +32,7 @@ log = logging.getLogger(__name__)
 
 _WORTH_A_THREAD = 2000  # events
 # In a sharded sky, moves detections and objects out of a step or into it, before it is solved.
-Border = Callable[[Transaction, Scene, Admission, Counters], None]
+Border = Callable[[Transaction, Draft, Admission, Counters], None]
 
 
 @dataclass(frozen=True)
@@ -109,18 +111,18 @@ class Engine:
         texts = Texts(txn.db)
         counters = Counters(received=len(batch.detections) + len(batch.rejects))
         admission = Admission(txn, texts, batch, self._settings, published=published)
-        scene = Scene(txn, texts)
+        draft = Draft(txn, texts)
         if border:
-            border(txn, scene, admission, counters)
+            border(txn, draft, admission, counters)
         if len(admission.rows):
-            arrive(scene, admission, counters)
-        if scene.touched.any():
-            review(scene, self._settings.column_budget, counters)
+            arrive(draft, admission, counters)
+        if draft.touched.any():
+            review(draft, Effort(self._settings.column_budget), counters)
         rejects = admission.finish()
         counters.stored, counters.known, counters.rejected = len(admission.rows), admission.known, len(rejects)
         self._note_density(txn)
-        self._scatter.note(scene, counters)
-        return self._conclude(txn, scene, counters, rejects, received_at_ms)
+        self._scatter.note(draft, counters)
+        return self._conclude(txn, draft, counters, rejects, received_at_ms)
 
     def refine(self, cone: Cone | None = None) -> Iterator[Step]:
         """Applies changed settings, then re-solves the unproved components, or those in a cone."""
@@ -129,28 +131,26 @@ class Engine:
                 raise SettingsError("new settings apply to the whole store, so they cannot go with a cone")
             refinement.check_errors(self.store, self._model)
             # Links are trusted only once every summary is in the new terms, so each pass ends before the next.
-            yield from self._pass(refinement.restate, None, remodelling=True)
-            yield from self._pass(refinement.redo_duplicates, None, remodelling=True)
+            yield from self._pass(refinement.RESTATE)
+            yield from self._pass(refinement.REDO_DUPLICATES)
             txn = Transaction(self.store)
             txn.model, txn.totals.remodelling = self._model, False
             yield self._commit(txn, self._conclude(txn, Scene(txn, Texts(txn.db)), Counters(), []))
-        yield from self._pass(refinement.reopen, cone, remodelling=False)
+        yield from self._pass(refinement.REOPEN, cone)
 
-    def _pass(
-        self, prepare: Callable[[Scene, refinement.Region], None], cone: Cone | None, *, remodelling: bool
-    ) -> Iterator[Step]:
+    def _pass(self, kind: refinement.Pass, cone: Cone | None = None) -> Iterator[Step]:
         for region in refinement.regions(self.store, cone):
             txn, counters = Transaction(self.store), Counters()
-            txn.model, txn.totals.remodelling = self._model, remodelling
-            scene = Scene(txn, Texts(txn.db))
-            prepare(scene, region)
-            if not scene.touched.any():
+            txn.model, txn.totals.remodelling = self._model, kind.remodelling
+            draft = Draft(txn, Texts(txn.db))
+            kind.prepare(draft, region)
+            if not draft.touched.any():
                 continue
-            if prepare is not refinement.restate:
-                review(scene, self._settings.column_budget, counters, thorough=True)
-            if remodelling:
-                scene.void_proofs()
-            yield self._commit(txn, self._conclude(txn, scene, counters, [], thorough=True))
+            if kind.reviews:
+                review(draft, Effort(self._settings.column_budget, thorough=True), counters)
+            if kind.remodelling:
+                draft.void_proofs()
+            yield self._commit(txn, self._conclude(txn, draft, counters, [], thorough=True))
 
     def _conclude(
         self,

@@ -1,16 +1,18 @@
-"""Compares a solved scene with what is stored: the differences become events and writes."""
+"""Compares a finished scene with what is stored: the differences become events and writes.
+
+It reads the scene, and changes only the transaction.
+"""
 
 import numpy as np
 
-from stream_xmatch._arrays import Array, Bools, Ints, order_by
+from stream_xmatch._arrays import Array, Bools, Ints, join, order_by
 from stream_xmatch._engine.counters import Counters
 from stream_xmatch._engine.identity import commonest
-from stream_xmatch._engine.review import leaders_of
 from stream_xmatch._engine.scene import Scene
 from stream_xmatch._events import encode
-from stream_xmatch._events.block import EventBlock
-from stream_xmatch._model.records import DUPLICATE, PROVED, TEXT_ALIAS, TEXT_EXPOSURE, TEXT_ID
-from stream_xmatch._model.sky import vectors_of
+from stream_xmatch._events.avro_writer import EventType, event_counts
+from stream_xmatch._model.events import EventBlock
+from stream_xmatch._model.records import DUPLICATE, OBJECT, PROVED, ROW, SCORE, TEXT_ALIAS, TEXT_EXPOSURE, TEXT_ID
 from stream_xmatch._model.summary import describe
 from stream_xmatch._store import cells, directory
 from stream_xmatch._store.filing import Changes, file_changes
@@ -23,22 +25,21 @@ _LEAST_RUNNER_UP = 1e-4
 _FIT_FIELDS = ("mx", "my", "axx", "axy", "ayy")
 
 
-def _name_new_objects(scene: Scene, txn: Transaction) -> None:
+def _name_new_objects(ids: Ints, owner: Ints, txn: Transaction) -> None:
     """Ids follow the order of arrival. Each partition has its own remainder."""
-    ids = scene.objects["id"]
-    slots, first = np.unique(scene.owner[ids[scene.owner] == 0], return_index=True)
+    slots, first = np.unique(owner[ids[owner] == 0], return_index=True)
     totals = txn.totals
     counts = totals.last_object + 1 + np.arange(len(slots))
     ids[slots[np.argsort(first)]] = counts * max(totals.partitions, 1) + totals.partition
     totals.last_object += len(slots)
 
 
-def _apply_scores(scene: Scene, moved: Bools, least_change: float) -> Bools:
-    """Writes new scores into the rows. Returns the stored rows that stay in their object with a changed one."""
-    rows, scores, objects = scene.rows, scene.scores, scene.objects
+def _final_rows(scene: Scene, objects: Array, moved: Bools, least_change: float) -> tuple[Array, Bools]:
+    """The rows with their objects and scores, and which of them stay in their object with a changed score."""
+    rows, scores = join([scene.rows], ROW), join([scene.scores], SCORE)
     followers = np.flatnonzero(~scene.matched)
     if len(followers):
-        scores.put(followers, scores.take(leaders_of(scene, followers)))
+        scores.put(followers, scores.take(scene.leaders_of(followers)))
     rival = scores["runner_up"]
     rival = np.where((rival >= 0) & (objects["members"][rival] == 0), scene.heir[rival], rival)
     named = (rival >= 0) & (rival != scene.owner) & (scores["runner_up_probability"] >= _LEAST_RUNNER_UP)
@@ -53,17 +54,19 @@ def _apply_scores(scene: Scene, moved: Bools, least_change: float) -> Bools:
     for name in ("probability", "runner_up_probability"):
         np.copyto(rows[name], scores[name], where=write, casting="same_kind")
     rows["flags"], rows["object"] = flags, objects["id"][scene.owner]
-    return rescored
+    return rows, rescored
 
 
 class Outcome:
     def __init__(self, scene: Scene, txn: Transaction, *, thorough: bool) -> None:
         self._scene, self._txn = scene, txn
         self._home = self._find_homes()
-        _name_new_objects(scene, txn)
+        self._objects = join([scene.objects], OBJECT)  # a copy, which gets ids, versions and the store's bookkeeping
+        _name_new_objects(self._objects["id"], scene.owner, txn)
         moved = scene.owner != scene.origin
         self._added, self._removed = np.flatnonzero(moved), np.flatnonzero(moved & (scene.origin >= 0))
-        self._rescored = np.flatnonzero(_apply_scores(scene, moved, RESCORE_STEP / (10 if thorough else 1)))
+        self._rows, rescored = _final_rows(scene, self._objects, moved, RESCORE_STEP / (10 if thorough else 1))
+        self._rescored = np.flatnonzero(rescored)
         self._changes = self._list_changes()
 
     def _find_homes(self) -> Ints:
@@ -72,8 +75,7 @@ class Outcome:
         shifted = (objects["x"] != before["x"]) | (objects["y"] != before["y"]) | (objects["z"] != before["z"])
         shifted |= cells.tier_of(objects["reach"]) != scene.home >> 56
         self._shifted = slots = np.flatnonzero(shifted & (objects["members"] > 0))
-        homes, others = scene.pages.load_homes(vectors_of(objects.take(slots)), objects["reach"][slots])
-        scene.add_objects(*others)
+        homes = scene.load_homes(slots)
         home = scene.home.copy()
         home[slots] = homes
         return home
@@ -81,7 +83,7 @@ class Outcome:
     def _list_changes(self) -> Array:
         """One CHANGE for each object with news, in order of id."""
         scene = self._scene
-        objects, before, size = scene.objects, scene.before, len(scene.objects)
+        objects, before, size = self._objects, scene.before, len(self._objects)
         added = np.bincount(scene.owner[self._added], minlength=size)
         removed = np.bincount(scene.origin[self._removed], minlength=size)
         rescored = np.bincount(scene.owner[self._rescored], minlength=size)
@@ -101,21 +103,21 @@ class Outcome:
         changes["slot"], changes["members"] = slots, before["members"][slots]
         changes["added"], changes["removed"], changes["rescored"] = added[slots], removed[slots], rescored[slots]
         changes["split_from"], changes["merged_into"] = split_from[slots], merged_into[slots]
-        ended = np.where(merged_into[slots] > 0, encode.MERGED, encode.UPDATED)
-        changes["type"] = np.where(before["version"][slots] == 0, encode.CREATED, ended)
-        objects["version"][slots] += encode.event_counts(changes).astype(np.uint32)
+        ended = np.where(merged_into[slots] > 0, EventType.MERGED, EventType.UPDATED)
+        changes["type"] = np.where(before["version"][slots] == 0, EventType.CREATED, ended)
+        objects["version"][slots] += event_counts(changes).astype(np.uint32)
         return changes
 
     def count(self, counters: Counters) -> None:
         kinds = np.bincount(self._changes["type"], minlength=3).tolist()
-        counters.created, counters.merged = kinds[encode.CREATED], kinds[encode.MERGED]
-        counters.updated = int(encode.event_counts(self._changes).sum()) - counters.created - counters.merged
+        counters.created, counters.merged = kinds[EventType.CREATED], kinds[EventType.MERGED]
+        counters.updated = int(event_counts(self._changes).sum()) - counters.created - counters.merged
         counters.split, counters.moved = int((self._changes["split_from"] > 0).sum()), len(self._removed)
         counters.reread += len(self._scene.rows) - self._scene.new
 
     def _entries(self) -> encode.Entries:
         scene = self._scene
-        ids = np.append(scene.objects["id"], 0)  # the last stands for no object
+        ids = np.append(self._objects["id"], 0)  # the last stands for no object
         rows = np.concatenate([self._added, self._removed, self._rescored])
         holder = np.concatenate([scene.owner[self._added], scene.origin[self._removed], scene.owner[self._rescored]])
         other = np.concatenate([scene.origin[self._added], scene.owner[self._removed], scene.owner[self._rescored]])
@@ -130,11 +132,11 @@ class Outcome:
                 codes, index = np.unique(scene.rows[name][rows[at]], return_inverse=True)
                 items[name][at] = len(text) + index
                 text += scene.texts.decode(codes)
-        return encode.Entries(items, scene.rows, scene.sky, text)
+        return encode.Entries(items, self._rows, scene.sky, text)
 
     def events(self, first_sequence: int, times_ms: tuple[int, int] | None) -> EventBlock:
         scene, slots = self._scene, self._changes["slot"]
-        objects = scene.objects.take(slots)
+        objects = self._objects.take(slots)
         ended = np.flatnonzero(objects["members"] == 0)
         last = scene.before.take(slots[ended])
         for name in ("x", "y", "z", *_FIT_FIELDS):
@@ -152,13 +154,13 @@ class Outcome:
 
     def write(self) -> None:
         scene, txn, changes = self._scene, self._txn, self._changes
-        objects = scene.objects
+        objects = self._objects
         # One that is taken in and merged at once must still be known by its id.
         anchored = np.union1d(self._shifted, np.flatnonzero(scene.transferred & (scene.home < 0)))
         directory.put_anchors(txn, objects.take(anchored))
         rewritten = self._rewritten | scene.transferred
         keep = np.flatnonzero(rewritten[scene.owner] | (scene.owner != scene.origin))
-        rows, owner = scene.rows.take(keep), scene.owner[keep]
+        rows, owner = self._rows.take(keep), scene.owner[keep]
         directory.put_aliases(txn, objects, rows, owner)
         for relation in ("split_from", "merged_into"):
             related = changes.compress(changes[relation] > 0)

@@ -1,20 +1,17 @@
-"""The scenes of `refine`: stored objects, re-solved with no new detection."""
+"""The passes of `refine`: stored objects, re-solved with no new detection."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from stream_xmatch._arrays import Array, Bools, Ints, distinct
+from stream_xmatch._arrays import Ints
 from stream_xmatch._engine.admission import errors_out_of_range
-from stream_xmatch._engine.arrival import settle_followers
-from stream_xmatch._engine.duplicates import apply_leaders, find_leaders
-from stream_xmatch._engine.scene import Scene
+from stream_xmatch._engine.draft import Draft
+from stream_xmatch._engine.duplicates import redo_duplicates_near
 from stream_xmatch._errors import SettingsError
 from stream_xmatch._model.records import PROVED
 from stream_xmatch._model.settings import Model
-from stream_xmatch._model.sky import vectors_of
-from stream_xmatch._solve.links import overlaps
 from stream_xmatch._store.pages import next_pages
 from stream_xmatch._store.queries import Cone, histories, objects_in_cone
 from stream_xmatch._store.store import Store
@@ -53,48 +50,38 @@ def check_errors(store: Store, model: Model) -> None:
             raise SettingsError(f"these settings do not fit a stored detection: {reason(int(np.argmax(faulty)))}")
 
 
-def _unproved(objects: Array) -> Bools:
-    result: Bools = objects["flags"] & PROVED == 0
-    return result
-
-
-def restate(scene: Scene, region: Region) -> None:
+def _restate(draft: Draft, region: Region) -> None:
     """Summarises a region's objects under new settings."""
-    slots = scene.add_objects(*scene.pages.load(region.pages))
-    scene.open(slots)
-    scene.resummarise(slots)
-    scene.remodelled = True
+    slots = draft.load_pages(region.pages)
+    draft.open(slots)
+    draft.resummarise(slots)
+    draft.remodelled = True
 
 
-def redo_duplicates(scene: Scene, region: Region) -> None:
+def _redo_duplicates(draft: Draft, region: Region) -> None:
     """Applies a new duplicate radius to a region's objects."""
-    scene.add_objects(*scene.pages.load(region.pages))
-    redo_duplicates_near(scene, scene.linkable())
+    draft.load_pages(region.pages)
+    redo_duplicates_near(draft, draft.linkable())
 
 
-def redo_duplicates_near(scene: Scene, seeds: Ints) -> None:
-    """Decides afresh which detections of these objects and their neighbours are duplicates."""
-    if not any(survey.duplicate_radius for survey in scene.model.surveys.values()):
-        scene.open(seeds)
-        if scene.matched.all():
-            return
-    scene.load_near(vectors_of(scene.objects)[:, seeds], scene.objects["reach"][seeds].astype(float))
-    slots = scene.linkable()
-    radius = (
-        scene.objects["extent"][slots] + max(survey.duplicate_radius for survey in scene.model.surveys.values()) / 2
-    )
-    pairs = overlaps(vectors_of(scene.objects)[:, slots], radius + 1e-6, np.isin(slots, seeds))[0]
-    scene.open(distinct(np.concatenate([seeds, slots[pairs.ravel()]])))
-    leader = find_leaders(scene, np.arange(len(scene.rows)))
-    apply_leaders(scene, leader)
-    settle_followers(scene, leader)
-
-
-def reopen(scene: Scene, region: Region) -> None:
+def _reopen(draft: Draft, region: Region) -> None:
     """Makes due a region's unproved objects, or all of those in its cone."""
-    scene.add_objects(*scene.pages.load(region.pages))
-    slots = scene.linkable()
-    objects = scene.objects.take(slots)
-    slots = slots[_unproved(objects) if region.cone is None else region.cone.holds(objects, scene.prior)]
-    scene.touched[slots] = True
-    scene.objects["pressure"][slots] = np.inf
+    draft.load_pages(region.pages)
+    slots = draft.linkable()
+    objects = draft.objects.take(slots)
+    chosen = objects["flags"] & PROVED == 0 if region.cone is None else region.cone.holds(objects, draft.prior)
+    draft.make_due(slots[chosen])
+
+
+@dataclass(frozen=True)
+class Pass:
+    """One trip through the store, a region to a step."""
+
+    prepare: Callable[[Draft, Region], None]
+    reviews: bool  # what `prepare` touched
+    remodelling: bool  # some summaries may be in the old terms, so no proof stands
+
+
+RESTATE = Pass(_restate, reviews=False, remodelling=True)
+REDO_DUPLICATES = Pass(_redo_duplicates, reviews=True, remodelling=True)
+REOPEN = Pass(_reopen, reviews=True, remodelling=False)

@@ -1,15 +1,28 @@
-"""The part of the sky that one step works on."""
+"""The part of the sky that one step works on, for stages that only look at it."""
+
+from typing import Any
 
 import numpy as np
 
-from stream_xmatch._arrays import Array, Bools, Floats, Ints, join
-from stream_xmatch._model.records import DUPLICATE, OBJECT, PROVED, ROW, SCORE, SKY, SOLAR, Prior
-from stream_xmatch._model.sky import place
-from stream_xmatch._model.summary import summarise
+from stream_xmatch._arrays import Array, Floats, Ints, join
+from stream_xmatch._model.records import DUPLICATE, OBJECT, ROW, SCORE, SKY, SOLAR, Prior
+from stream_xmatch._model.sky import place, vectors_of
 from stream_xmatch._store.dictionary import Texts
 from stream_xmatch._store.history import read_history
 from stream_xmatch._store.pages import Pages
 from stream_xmatch._store.store import Transaction
+
+
+class _ReadOnly:
+    """Shows the array `_NAME` through a view that refuses writes."""
+
+    def __set_name__(self, _: type, name: str) -> None:
+        self._name = "_" + name
+
+    def __get__(self, scene: Any, _: type) -> Array:
+        view: Array = getattr(scene, self._name).view()
+        view.flags.writeable = False
+        return view
 
 
 def _more(array: Array, count: int, value: int) -> Array:
@@ -17,91 +30,102 @@ def _more(array: Array, count: int, value: int) -> Array:
 
 
 class Scene:
-    """Objects, each in a slot, and detections: the new ones first, then the histories that were opened.
+    """Objects, each in a slot, and detections, each in a row: the new ones first, then the histories that were opened.
 
+    Whoever has a Scene may read it, and bring more of the store into it. Only a `Draft` changes who belongs where.
     An object with id 0 is not stored yet, and one with no members has ended or was never used.
     """
+
+    # For each slot.
+    objects = _ReadOnly()  # OBJECT records
+    before = _ReadOnly()  # the same, as stored
+    home = _ReadOnly()  # the page that it came from, or -1
+    opened = _ReadOnly()  # all its members are in `rows`
+    surrounded = _ReadOnly()  # every object that it reaches is loaded
+    touched = _ReadOnly()  # its component must be looked at
+    transferred = _ReadOnly()  # it is leaving for another store, or came from one
+    heir = _ReadOnly()  # the slot that an ended object merged into
+    # For each row.
+    rows = _ReadOnly()  # ROW records, as stored or as they arrived
+    sky = _ReadOnly()  # SKY records
+    scores = _ReadOnly()  # SCORE records; `runner_up` is a slot, and a probability of -1 keeps the stored score
+    owner = _ReadOnly()  # its slot, or -1
+    origin = _ReadOnly()  # the slot that it was stored in, or -1
+    matched = _ReadOnly()  # it is no duplicate
 
     def __init__(self, txn: Transaction, texts: Texts) -> None:
         self.model, self.prior, self.texts = txn.model, Prior.of(txn.model), texts
         self.pages = Pages(txn.db, txn.totals.reach)
+        self.new = 0  # how many rows are new detections
         self.remodelled = False  # new settings change the summary of every touched object
-        self.objects = np.empty(0, OBJECT)
-        self.before = np.empty(0, OBJECT)  # as stored
-        self.home: Ints = np.empty(0, np.int64)  # the page that it came from, or -1
-        self.opened: Bools = np.empty(0, bool)  # all its members are in `rows`
-        self.touched: Bools = np.empty(0, bool)  # its component must be looked at
-        self.surrounded: Bools = np.empty(0, bool)  # every object that it reaches is loaded
-        self.transferred: Bools = np.empty(0, bool)  # it is leaving for another store, or came from one
-        self.heir: Ints = np.empty(0, np.int64)  # the slot that an ended object merged into
-        self.new = 0
-        self.rows = np.empty(0, ROW)  # as stored, or as they arrived
-        self.sky = np.empty(0, SKY)
-        self.scores = np.empty(0, SCORE)  # `runner_up` is a slot; a probability of -1 keeps the stored score
-        self.owner: Ints = np.empty(0, np.int64)
-        self.origin: Ints = np.empty(0, np.int64)  # the slot that it was stored in, or -1
-        self.matched: Bools = np.empty(0, bool)  # it is no duplicate
+        self._objects, self._before = np.empty(0, OBJECT), np.empty(0, OBJECT)
+        self._rows, self._sky, self._scores = np.empty(0, ROW), np.empty(0, SKY), np.empty(0, SCORE)
+        self._home, self._heir, self._owner, self._origin = np.empty((4, 0), np.int64)
+        self._opened, self._surrounded, self._touched, self._transferred, self._matched = np.empty((5, 0), bool)
 
-    def add_objects(self, objects: Array, home: Ints) -> Ints:
-        count, first = len(objects), len(self.objects)
-        if count:
-            self.objects, self.before = join([self.objects, objects], OBJECT), join([self.before, objects], OBJECT)
-            self.home, self.heir = np.concatenate([self.home, home]), _more(self.heir, count, -1)
-            self.opened = np.concatenate([self.opened, home < 0])
-            self.touched, self.surrounded = _more(self.touched, count, 0), _more(self.surrounded, count, 0)
-            self.transferred = _more(self.transferred, count, 0)
-        return first + np.arange(count)
+    def linkable(self) -> Ints:
+        return np.flatnonzero((self._objects["members"] > 0) & (self._objects["flags"] & SOLAR == 0))
 
-    def new_slots(self, count: int) -> Ints:
-        return self.add_objects(np.zeros(count, OBJECT), np.full(count, -1))
+    def members(self, slots: Ints) -> Ints:
+        """The rows that these objects hold."""
+        chosen = np.zeros(len(self._objects) + 1, bool)  # the last stands for no owner
+        chosen[slots] = True
+        return np.flatnonzero(chosen[self._owner])
+
+    def leaders_of(self, followers: Ints) -> Ints:
+        """For each duplicate, the member of its object that takes part for its exposure."""
+        rows = self.members(self._owner[followers])
+        rows = rows[self._matched[rows]]
+        places = self._owner << 32 | self._sky["exposure"]
+        order = np.argsort(places[rows])
+        leaders: Ints = rows[order[np.searchsorted(places[rows[order]], places[followers])]]
+        return leaders
+
+    def load_pages(self, pages: Ints) -> Ints:
+        """Returns the slots of the objects that this brought in."""
+        return self._add_objects(*self.pages.load(pages))
 
     def load_near(self, vectors: Floats, radius_arcsec: Floats) -> bool:
         """Returns whether that found more objects."""
-        return len(self.add_objects(*self.pages.load_near(vectors, radius_arcsec))) > 0
+        return len(self._add_objects(*self.pages.load_near(vectors, radius_arcsec))) > 0
 
-    def linkable(self) -> Ints:
-        return np.flatnonzero((self.objects["members"] > 0) & (self.objects["flags"] & SOLAR == 0))
+    def load_homes(self, slots: Ints) -> Ints:
+        """Returns the pages where these objects now belong."""
+        homes, others = self.pages.load_homes(vectors_of(self._objects.take(slots)), self._objects["reach"][slots])
+        self._add_objects(*others)
+        return homes
+
+    def surround(self, slots: Ints) -> bool:
+        """Loads all that these objects reach. Returns whether that found more."""
+        self._surrounded[slots] = True
+        return self.load_near(vectors_of(self._objects.take(slots)), self._objects["reach"][slots].astype(float))
+
+    def history(self, slots: Ints) -> tuple[Array, Ints]:
+        """The stored rows of distinct objects, and for each its index in `slots`. They stay out of the scene."""
+        return read_history(self.pages, self._before.take(slots), self._home[slots])
+
+    def open(self, slots: Ints) -> None:
+        """Brings in the histories of distinct objects."""
+        slots = slots[~self._opened[slots]]
+        if len(slots):
+            rows, index = self.history(slots)
+            self._add_rows(rows, place(rows, self.model), slots[index])
+            self._opened[slots] = True
+
+    def _add_objects(self, objects: Array, home: Ints) -> Ints:
+        count, first = len(objects), len(self._objects)
+        if count:
+            self._objects, self._before = join([self._objects, objects], OBJECT), join([self._before, objects], OBJECT)
+            self._home, self._heir = np.concatenate([self._home, home]), _more(self._heir, count, -1)
+            self._opened = np.concatenate([self._opened, home < 0])
+            self._touched, self._surrounded = _more(self._touched, count, 0), _more(self._surrounded, count, 0)
+            self._transferred = _more(self._transferred, count, 0)
+        return first + np.arange(count)
 
     def _add_rows(self, rows: Array, sky: Array, origin: Ints) -> None:
         scores = np.zeros(len(rows), SCORE)
         scores["probability"] = scores["runner_up"] = -1
-        self.rows, self.sky = join([self.rows, rows], ROW), join([self.sky, sky], SKY)
-        self.scores = join([self.scores, scores], SCORE)
-        self.owner, self.origin = np.concatenate([self.owner, origin]), np.concatenate([self.origin, origin])
-        self.matched = np.concatenate([self.matched, rows["flags"] & DUPLICATE == 0])
-
-    def receive(self, rows: Array, sky: Array) -> None:
-        self._add_rows(rows, sky, np.full(len(rows), -1))
-        self.new = len(rows)
-
-    def adopt(self, objects: Array, rows: Array, index: Ints) -> Ints:
-        """Takes in another store's objects. Row i belongs to `objects[index[i]]`."""
-        slots = self.add_objects(objects, np.full(len(objects), -1))
-        self._add_rows(rows, place(rows, self.model), slots[index])
-        self.resummarise(slots)
-        self.before.put(slots, self.objects.take(slots))
-        self.objects["pressure"][slots], self.transferred[slots] = np.inf, True
-        return slots
-
-    def open(self, slots: Ints) -> None:
-        """Reads the histories of distinct objects."""
-        slots = slots[~self.opened[slots]]
-        if len(slots):
-            rows, index = read_history(self.pages, self.before.take(slots), self.home[slots])
-            self._add_rows(rows, place(rows, self.model), slots[index])
-            self.opened[slots] = True
-
-    def members(self, slots: Ints) -> Ints:
-        """The rows that these objects hold."""
-        chosen = np.zeros(len(self.objects) + 1, bool)  # the last stands for no owner
-        chosen[slots] = True
-        return np.flatnonzero(chosen[self.owner])
-
-    def resummarise(self, slots: Ints) -> None:
-        """Rebuilds opened objects from their members. What was proved of their old members no longer holds."""
-        summarise(self.objects, slots, self.sky, self.members(slots), self.owner, self.matched)
-        self.objects["margin"][slots] = np.where(self.objects["n"][slots] > 1, -np.inf, np.inf)
-        self.touched[slots] = True
-
-    def void_proofs(self) -> None:
-        self.objects["flags"][self.linkable()] &= 255 ^ PROVED
+        self._rows, self._sky = join([self._rows, rows], ROW), join([self._sky, sky], SKY)
+        self._scores = join([self._scores, scores], SCORE)
+        self._owner, self._origin = np.concatenate([self._owner, origin]), np.concatenate([self._origin, origin])
+        self._matched = np.concatenate([self._matched, rows["flags"] & DUPLICATE == 0])

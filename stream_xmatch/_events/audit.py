@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-from stream_xmatch._events.block import Event
+from stream_xmatch._events.decode import Event, decode_events
 from stream_xmatch._store.store import Store
 from stream_xmatch._store.stores import in_transit
 from stream_xmatch._store.tables import detection_tables, object_tables
@@ -102,7 +102,7 @@ class Audit:
     def conclude(self) -> Iterator[str]:
         for store, sequences in zip(self._stores, self._sequences, strict=True):
             for parcel in store.outbox():
-                for event in parcel.events:
+                for event in decode_events(parcel.events):
                     if not sequences.have[event["sequence"]]:
                         self.waiting += 1
                         yield from self._apply(sequences, event)

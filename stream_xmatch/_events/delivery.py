@@ -10,8 +10,8 @@ from stream_xmatch._errors import StoreError
 from stream_xmatch._limits import MAX_OUTBOX_BYTES
 
 if TYPE_CHECKING:
-    from stream_xmatch._events.block import EventBlock
     from stream_xmatch._model.detections import Reject
+    from stream_xmatch._model.events import EventBlock
     from stream_xmatch._store.store import Parcel, Store
 
 log = logging.getLogger(__name__)

@@ -16,10 +16,11 @@ import orjson
 
 from stream_xmatch._errors import InputError, SettingsError, StoreError
 from stream_xmatch._events import formats
-from stream_xmatch._events.block import Event, EventBlock
+from stream_xmatch._events.decode import Event
 from stream_xmatch._events.delivery import EVENTS, Sink, warn_of_gap
 from stream_xmatch._events.journal import Journal
 from stream_xmatch._model.detections import Reject
+from stream_xmatch._model.events import EventBlock
 
 if TYPE_CHECKING:
     from stream_xmatch._store.store import Store

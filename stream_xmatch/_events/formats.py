@@ -9,8 +9,8 @@ import fastavro
 import orjson
 from fastavro.schema import fingerprint, to_parsing_canonical_form
 
-from stream_xmatch._events.block import EventBlock
 from stream_xmatch._events.schema import load_schema
+from stream_xmatch._model.events import EventBlock
 
 
 def schema_text() -> str:

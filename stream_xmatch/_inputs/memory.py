@@ -7,7 +7,6 @@ import numpy as np
 import pyarrow as pa
 
 from stream_xmatch._errors import InputError
-from stream_xmatch._inputs import arrow
 from stream_xmatch._inputs.batches import join_batches
 from stream_xmatch._inputs.options import ReadOptions
 from stream_xmatch._inputs.problems import shown
@@ -15,6 +14,7 @@ from stream_xmatch._inputs.tables.arrays import to_arrow
 from stream_xmatch._inputs.tables.columnar import alert_pieces, arrow_columns, flat_piece, nested_survey
 from stream_xmatch._inputs.tables.convert import Converter
 from stream_xmatch._inputs.tables.slab import Column
+from stream_xmatch._model import arrow
 from stream_xmatch._model.detections import Batch
 
 

@@ -1,13 +1,13 @@
 """Messages to detections: ZTF packets, Rubin packets and detection batches, told apart one by one."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from stream_xmatch._arrays import Ints
 from stream_xmatch._inputs import compact
 from stream_xmatch._inputs.avro import container
+from stream_xmatch._inputs.avro.rows import Picked, Rows
 from stream_xmatch._inputs.batches import Piece
 from stream_xmatch._inputs.layouts import Layout, layout_of, layout_of_text
 from stream_xmatch._inputs.options import ReadOptions
@@ -16,9 +16,6 @@ from stream_xmatch._inputs.registry import SchemaUnavailable, find_schema
 from stream_xmatch._inputs.surveys import SURVEYS, Survey, is_non_detection
 from stream_xmatch._limits import MAX_DECOMPRESSED_BYTES, MAX_MESSAGE_BYTES, MAX_MESSAGE_DETECTIONS
 from stream_xmatch._model.detections import DEFAULT_SURVEY, Batch, Detections, Reject
-
-if TYPE_CHECKING:
-    from stream_xmatch._inputs.avro.rows import Rows
 
 __all__ = ["MessageDecoder", "SchemaUnavailable"]
 
@@ -52,8 +49,6 @@ class MessageDecoder:
         recall: Callable[[int], bytes] | None = None,
     ) -> Piece:
         """With `recall`, which fetches a message again, the result does not keep the payloads alive."""
-        from stream_xmatch._inputs.avro.rows import Rows  # imports numba
-
         rows = Rows(len(payloads) + 64)
         ends, kinds = [0], []
         faults: dict[int, BadRecord] = {}
@@ -84,7 +79,7 @@ class MessageDecoder:
 
         return Piece(Batch(detections, rejects, trace), len(kinds), sources, np.array(sorted(faults), np.int64), held)
 
-    def _add(self, rows: "Rows", data: bytes) -> Layout:
+    def _add(self, rows: Rows, data: bytes) -> Layout:
         if len(data) > MAX_MESSAGE_BYTES:
             raise container.too_large("the message", MAX_MESSAGE_BYTES)
         if data.startswith(GZIP):
@@ -102,7 +97,7 @@ class MessageDecoder:
             raise container.truncated()
         raise BadRecord("foreign", "the message is neither an Avro container nor Avro with a Confluent schema id")
 
-    def _add_container(self, rows: "Rows", data: bytes) -> Layout:
+    def _add_container(self, rows: Rows, data: bytes) -> Layout:
         header, codec, layout = self._header(data)
         allowance, first = MAX_DECOMPRESSED_BYTES, len(rows)
         for count, start, end in container.blocks(data, len(header)):
@@ -144,11 +139,9 @@ class MessageDecoder:
         return layout
 
     def _detections(
-        self, rows: "Rows", messages: Ints, kinds: Ints, faults: dict[int, BadRecord]
+        self, rows: Rows, messages: Ints, kinds: Ints, faults: dict[int, BadRecord]
     ) -> tuple[Detections, Ints]:
         """The detections in the order of their messages, and the message of each. Adds to `faults`."""
-        from stream_xmatch._inputs.avro.rows import Picked
-
         own = rows.owners() == np.arange(len(rows))
         parts, sources = [], [np.zeros(0, np.int64)]
         for kind, survey in enumerate(_KINDS):

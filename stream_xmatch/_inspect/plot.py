@@ -8,8 +8,9 @@ import numpy as np
 
 from stream_xmatch._errors import SettingsError
 from stream_xmatch._inspect.report import living
-from stream_xmatch._model.records import POINT, Prior
-from stream_xmatch._model.sky import place, project
+from stream_xmatch._model.records import Prior
+from stream_xmatch._model.sky import place
+from stream_xmatch._model.summary import project_groups
 from stream_xmatch._store.history import read_history
 from stream_xmatch._store.queries import linked_objects
 from stream_xmatch._store.store import Store
@@ -25,10 +26,7 @@ def _draw(axes: Any, stores: Sequence[Store], object_id: int) -> None:
     objects, home, pages = linked_objects(store, own)
     nearest = np.argsort(centre.separations(objects, Prior.of(store.model)))[:_OBJECTS]
     rows, owner = read_history(pages, objects.take(nearest), home[nearest])
-    points = np.empty(len(rows), POINT)
-    x, y, z = centre.vector[:, 0].tolist()
-    for sky, point in zip(place(rows, store.model), points, strict=True):
-        project(sky, x, y, z, point)
+    points = project_groups(place(rows, store.model), np.array([0, len(rows)]), centre.vector)
     for index, obj in enumerate(objects.take(nearest)):
         mine, colour = points[owner == index], f"C{index}"
         inverse = np.array([[mine["lxx"], mine["lxy"]], [mine["lxy"], mine["lyy"]]]).transpose(2, 0, 1)

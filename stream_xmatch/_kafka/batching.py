@@ -8,13 +8,11 @@ from typing import Any, Protocol
 
 from stream_xmatch._control import Control
 from stream_xmatch._inputs.batches import join_batches
-from stream_xmatch._inputs.compact import encode_batch
 from stream_xmatch._inputs.messages import MessageDecoder, SchemaUnavailable
 from stream_xmatch._kafka.cluster import Partition
 from stream_xmatch._kafka.reader import Reader
 from stream_xmatch._kafka.wire import origin
 from stream_xmatch._model.detections import Batch, Detections, Reject
-from stream_xmatch._model.ids import Ids
 
 # A batch keeps its packets until the step ends, because any of them may yet be set aside with its bytes.
 BATCH_BYTES = 128 << 20
@@ -54,8 +52,6 @@ class Batcher:
         # A message may be 500 kB or hold thousands of detections, so each poll is sized from the one before.
         self._most = 1
         self._rows_each = 1.0
-        # Loads the decoder's kernel now, and not when the first alert waits.
-        decoder.decode([encode_batch(Detections.build(Ids.from_values([1]), Ids.from_values([1]), 0, 0, 1))], str)
 
     def gather(self) -> Gathered:
         """Whatever has arrived, up to the batch size. Returns soon even if that is nothing."""

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 from confluent_kafka import KafkaError, KafkaException, Producer
 
 from stream_xmatch._errors import InputError
-from stream_xmatch._events.block import Event, EventBlock, decode_event
+from stream_xmatch._events.decode import Event, decode_event
 from stream_xmatch._events.delivery import EVENTS, Sink, warn_of_gap
 from stream_xmatch._kafka import wire
 from stream_xmatch._kafka.cluster import (
@@ -29,6 +29,7 @@ from stream_xmatch._kafka.cluster import (
 from stream_xmatch._kafka.registration import register_schema
 from stream_xmatch._kafka.scan import last_messages
 from stream_xmatch._model.detections import Reject
+from stream_xmatch._model.events import EventBlock
 
 if TYPE_CHECKING:
     from stream_xmatch._store.store import Store

@@ -7,7 +7,7 @@ from typing import Any
 
 from confluent_kafka import KafkaError, KafkaException, TopicPartition
 
-from stream_xmatch._events.block import Event
+from stream_xmatch._events.decode import Event
 from stream_xmatch._kafka import wire
 from stream_xmatch._kafka.cluster import BrokerError, Cluster, Partition, partitions_of
 

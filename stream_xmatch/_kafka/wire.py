@@ -9,8 +9,9 @@ import orjson
 
 from stream_xmatch._errors import InputError
 from stream_xmatch._events import formats
-from stream_xmatch._events.block import Event, EventBlock, decode_event
+from stream_xmatch._events.decode import Event, decode_event
 from stream_xmatch._model.detections import Reject
+from stream_xmatch._model.events import EventBlock
 
 STORE = "stream-xmatch-store"
 SCHEMA = "stream-xmatch-schema"

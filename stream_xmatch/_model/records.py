@@ -1,11 +1,13 @@
-"""Packed records. ROW and OBJECT are stored as they are, so changing them changes the store's format."""
+"""Packed records, which records.pxd declares again for compiled code.
+
+ROW and OBJECT are stored as they are, so changing them changes the store's format.
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from stream_xmatch._jit import Record as Record
 from stream_xmatch._model.settings import Model
 
 ARCSEC = math.radians(1 / 3600)
@@ -54,6 +56,9 @@ PROVED, SOLAR, OVER_BUDGET = 1, 2, 4
 CLEAR, EXACT, DEEP = 0, 1, 2
 PATHS = ("clear", "exact", "deep")
 
+# What a summary says of its object: the mean, as a unit vector and in degrees, its error in arcsec, ln B and ln W.
+DESCRIPTION = _packed(f8="x y z ra dec ra_err dec_err corr ln_bayes ln_weight")
+
 # A detection under the model: unit vector, inverse covariance (east, north; per arcsec^2) and linking radius.
 SKY = _packed(f8="x y z lxx lxy lyy ln_k radius mjd", i8="exposure")
 # The same in a tangent plane.
@@ -63,7 +68,7 @@ SCORE = _packed(f8="probability runner_up_probability", i8="runner_up")
 
 
 class Prior(NamedTuple):
-    """The priors, as kernels take them."""
+    """The priors, as the core takes them."""
 
     join: float  # ln(2 / N), plus the change of k's unit from arcsec to radians
     size: float  # 1 with the size prior, else 0

@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from stream_xmatch._arrays import Array, Floats
-from stream_xmatch._jit import Record, kernel
 from stream_xmatch._limits import MAX_OBJECT_DETECTIONS
 from stream_xmatch._model.records import ARCSEC, SKY, Prior
 from stream_xmatch._model.settings import Model
@@ -66,47 +65,3 @@ def place(rows: Array, model: Model) -> Array:
     sky["radius"] = np.maximum(np.sqrt(2 * most_gain * major), duplicate_radius)
     sky["mjd"], sky["exposure"] = rows["mjd"], rows["exposure"]
     return sky
-
-
-@kernel
-def east_of(x: float, y: float) -> tuple[float, float]:
-    length = math.sqrt(x * x + y * y)
-    return (-y / length, x / length) if length > 0 else (0.0, 1.0)
-
-
-@kernel
-def rotated(xx: float, xy: float, yy: float, cos: float, sin: float) -> tuple[float, float, float]:
-    """A symmetric matrix in a frame where its own first axis points along (cos, sin)."""
-    norm = 1 / (cos * cos + sin * sin)
-    cc, cs, ss = cos * cos * norm, cos * sin * norm, sin * sin * norm
-    return cc * xx - 2 * cs * xy + ss * yy, cs * (xx - yy) + (cc - ss) * xy, ss * xx + 2 * cs * xy + cc * yy
-
-
-@kernel
-def project(sky: Record, x: float, y: float, z: float, point: Record) -> None:
-    """Writes a detection into `point`, in the tangent plane at (x, y, z)."""
-    ex, ey = east_of(x, y)
-    nx, ny, nz = -z * ey, z * ex, x * ey - y * ex
-    dx, dy, dz = sky.x - x, sky.y - y, sky.z - z
-    point.x = (dx * ex + dy * ey) / ARCSEC
-    point.y = (dx * nx + dy * ny + dz * nz) / ARCSEC
-    point.lxx, point.lxy, point.lyy = sky.lxx, sky.lxy, sky.lyy
-    if sky.lxy != 0 or sky.lxx != sky.lyy:
-        # Near a pole, east turns appreciably between neighbours.
-        own_x, own_y = east_of(sky.x, sky.y)
-        cos, sin = own_x * ex + own_y * ey, own_x * nx + own_y * ny
-        point.lxx, point.lxy, point.lyy = rotated(sky.lxx, sky.lxy, sky.lyy, cos, sin)
-    point.ln_k, point.exposure = sky.ln_k, sky.exposure
-
-
-@kernel
-def mean_vector(obj: Record) -> tuple[float, float, float]:
-    """The unit vector of an object's weighted mean."""
-    ex, ey = east_of(obj.x, obj.y)
-    east, north = obj.mx * ARCSEC, obj.my * ARCSEC
-    up = math.sqrt(1 - east * east - north * north)
-    return (
-        up * obj.x + east * ex - north * obj.z * ey,
-        up * obj.y + east * ey + north * obj.z * ex,
-        up * obj.z + north * (obj.x * ey - obj.y * ex),
-    )

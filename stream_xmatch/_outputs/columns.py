@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from stream_xmatch._arrays import Array
-from stream_xmatch._inputs import arrow
+from stream_xmatch._model import arrow
 
 _UCDS = {"ra": "pos.eq.ra;meta.main", "dec": "pos.eq.dec;meta.main"}
 

@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from stream_xmatch._errors import XMatchError
-from stream_xmatch._inputs import arrow
 from stream_xmatch._inputs.problems import shown, warn_once
+from stream_xmatch._model import arrow
 from stream_xmatch._outputs.columns import about, big_endian, encoded, kind_of
 
 _FORMS = {"bool": "L", "int32": "J", "int64": "K", "float32": "E", "float64": "D"}

@@ -11,7 +11,7 @@ from typing import IO, Any, cast
 import pyarrow as pa
 
 from stream_xmatch._errors import SettingsError, XMatchError
-from stream_xmatch._inputs.arrow import plain
+from stream_xmatch._model.arrow import plain
 from stream_xmatch._outputs.fits import write_fits
 from stream_xmatch._outputs.parquet import write_parquet
 from stream_xmatch._outputs.text import write_csv, write_ecsv, write_tsv

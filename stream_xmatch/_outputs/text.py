@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from stream_xmatch._inputs import arrow
+from stream_xmatch._model import arrow
 from stream_xmatch._outputs.columns import yaml_lines
 
 # An apostrophe in front keeps a spreadsheet from running a cell. Text that already starts so gets another, so that

@@ -7,8 +7,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from stream_xmatch._inputs import arrow
 from stream_xmatch._inputs.packing import Part, chosen, fixed, interleave
+from stream_xmatch._model import arrow
 from stream_xmatch._outputs.columns import about, big_endian, encoded, kind_of
 
 _TYPES = {"bool": "boolean", "int32": "int", "int64": "long", "float32": "float", "float64": "double"}

@@ -12,7 +12,8 @@ import numpy as np
 from stream_xmatch._arrays import Array, Bools, Ints, distinct, join, offsets, runs
 from stream_xmatch._engine.admission import Admission
 from stream_xmatch._engine.counters import Counters
-from stream_xmatch._engine.refinement import redo_duplicates_near
+from stream_xmatch._engine.draft import Draft
+from stream_xmatch._engine.duplicates import redo_duplicates_near
 from stream_xmatch._engine.scene import Scene
 from stream_xmatch._model.detections import SOLAR_SYSTEM
 from stream_xmatch._model.records import DUPLICATE, OBJECT
@@ -21,7 +22,6 @@ from stream_xmatch._shard import letters
 from stream_xmatch._shard.ground import DISC, cede, ceded_near, discs_of
 from stream_xmatch._shard.tiling import Tiling
 from stream_xmatch._solve.links import Bundles, overlaps
-from stream_xmatch._store.history import read_history
 from stream_xmatch._store.index import forget
 from stream_xmatch._store.store import Transaction
 
@@ -52,9 +52,9 @@ class TileBorder:
         self._tiling, self._partition, self._claims = tiling, partition, claims
         self.mail: Mail = []
 
-    def __call__(self, txn: Transaction, scene: Scene, admission: Admission, counters: Counters) -> None:
+    def __call__(self, txn: Transaction, draft: Draft, admission: Admission, counters: Counters) -> None:
         rows = np.flatnonzero(admission.rows["flags"] & SOLAR_SYSTEM == 0)
-        bundles = Bundles.gather(place(admission.rows.take(rows), scene.model))
+        bundles = Bundles.gather(place(admission.rows.take(rows), draft.model))
         new = discs_of(bundles.vectors, bundles.radius)
         crossing, neighbour = self._tiling.reached(bundles.vectors, bundles.radius, besides=self._partition)
         taken = self._on_ceded_ground(txn, new)
@@ -62,11 +62,11 @@ class TileBorder:
         if not taken.any() and not len(self._claims):
             return
         discs = join([new, self._claims], DISC)
-        leaving, slots = _spread(scene, discs, np.append(taken, np.ones(len(self._claims), bool)))
-        objects = scene.objects.take(slots)
+        leaving, slots = _spread(draft, discs, np.append(taken, np.ones(len(self._claims), bool)))
+        objects = draft.objects.take(slots)
         cede(txn, join([discs.compress(leaving), discs_of(vectors_of(objects), objects["reach"])], DISC))
 
-        self._hand_over(txn, scene, slots)
+        self._hand_over(txn, draft, slots)
         forwarded = np.zeros(len(admission.rows), bool)
         forwarded[rows] = leaving[bundles.of]
         detections = admission.withdraw(forwarded)
@@ -84,21 +84,20 @@ class TileBorder:
         group = overlaps(vectors_of(both), both["radius"], np.zeros(len(both), bool))[1]
         return np.isin(group[: len(new)], group[len(new) :])
 
-    def _hand_over(self, txn: Transaction, scene: Scene, slots: Ints) -> None:
+    def _hand_over(self, txn: Transaction, draft: Draft, slots: Ints) -> None:
         if not len(slots):
             return
-        objects = scene.objects.take(slots)
-        rows, index = read_history(scene.pages, objects, scene.home[slots])
+        objects = draft.objects.take(slots)
+        rows, index = draft.history(slots)
         rows, starts = rows.take(np.argsort(index, kind="stable")), offsets(objects["members"])
         bounds = runs(starts[:-1] // letters.BATCH_ROWS).tolist()
         for first, end in pairwise(bounds):
             part = objects[first:end], rows[starts[first] : starts[end]]
             self.mail.append(
-                (self._tiling.seam, letters.encode_handover(txn.totals.steps, *part, scene.model, scene.texts))
+                (self._tiling.seam, letters.encode_handover(txn.totals.steps, *part, draft.model, draft.texts))
             )
         forget(txn, rows)
-        scene.objects["members"][slots] = scene.objects["n"][slots] = 0
-        scene.touched[slots] = scene.transferred[slots] = True
+        draft.hand_over(slots)
         txn.totals.departed += len(slots)
         txn.totals.objects -= len(slots)
         txn.totals.detections -= len(rows)
@@ -110,7 +109,7 @@ class SeamBorder:
     def __init__(self, handovers: list[letters.Handover]) -> None:
         self._handovers = handovers
 
-    def __call__(self, txn: Transaction, scene: Scene, admission: Admission, counters: Counters) -> None:
+    def __call__(self, txn: Transaction, draft: Draft, admission: Admission, counters: Counters) -> None:
         heads = np.concatenate([handover.objects for handover in self._handovers])
         members = np.concatenate([handover.members for handover in self._handovers])
         objects = np.zeros(len(heads), OBJECT)
@@ -120,8 +119,8 @@ class SeamBorder:
         for name in ("runner_up", "probability", "runner_up_probability"):
             rows[name] = members[name][source]
         rows["flags"] |= members["duplicate"][source] * np.uint16(DUPLICATE)
-        slots = scene.adopt(objects, rows, np.repeat(np.arange(len(heads)), heads["members"])[source])
-        redo_duplicates_near(scene, slots)
+        slots = draft.adopt(objects, rows, np.repeat(np.arange(len(heads)), heads["members"])[source])
+        redo_duplicates_near(draft, slots)
         # An object's steps must keep rising when it changes owner.
         txn.totals.steps = max(txn.totals.steps, 1 + max(handover.step for handover in self._handovers))
         txn.totals.adopted += len(slots)

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stream_xmatch._arrays import Array
+from stream_xmatch._errors import StoreError
 from stream_xmatch._inputs.compact import encode_batch
 from stream_xmatch._model.detections import SOLAR_SYSTEM, TAI, Detections
 from stream_xmatch._model.ids import INTEGER, MISSING, TEXT, Ids
@@ -18,6 +19,7 @@ from stream_xmatch._model.records import DUPLICATE, HAS_ALIAS, TEXT_ALIAS, TEXT_
 from stream_xmatch._model.settings import Model
 from stream_xmatch._shard.ground import DISC
 from stream_xmatch._store.dictionary import Texts
+from stream_xmatch._store.unpacking import Unpacker
 
 CLAIM, HANDOVER = b"SXC1", b"SXH1"
 NOTHING = CLAIM  # of no discs. A step of it marks a new store as its partition's.
@@ -43,6 +45,8 @@ def encode_claim(discs: Array) -> bytes:
 
 
 def decode_claim(letter: bytes) -> Array:
+    if (len(letter) - len(CLAIM)) % DISC.itemsize:
+        raise StoreError("a claim between partitions is damaged: it ends inside a disc")
     return np.frombuffer(letter, DISC, offset=len(CLAIM))
 
 
@@ -91,12 +95,11 @@ class Handover:
 
     @classmethod
     def decode(cls, letter: bytes) -> "Handover":
-        _, step, objects, rows = _HEADER.unpack_from(letter)
-        heads = np.frombuffer(letter, _OBJECT, objects, _HEADER.size)
-        members = np.frombuffer(letter, _MEMBER, rows, _HEADER.size + heads.nbytes)
-        batches, at = [], _HEADER.size + heads.nbytes + members.nbytes
-        while at < len(letter):
-            end = at + _LENGTH.size + _LENGTH.unpack_from(letter, at)[0]
-            batches.append(letter[at + _LENGTH.size : end])
-            at = end
+        data = Unpacker(letter, "a hand-over between partitions")
+        _, step, objects, rows = data.fields(_HEADER)
+        heads, members, batches = data.array(_OBJECT, objects), data.array(_MEMBER, rows), []
+        while data.remaining:
+            batches.append(data.take(*data.fields(_LENGTH)))
+        if (heads["members"] < 1).any() or heads["members"].sum() != rows:
+            raise data.damaged("its objects do not hold its detections")
         return cls(step, heads, members, batches)

@@ -7,6 +7,7 @@ import numpy as np
 
 from stream_xmatch._arrays import Array, Floats, Ints, distinct
 from stream_xmatch._errors import SettingsError
+from stream_xmatch._hashing import scramble
 from stream_xmatch._limits import MAX_PARTITIONS, MAX_TILE_ORDER
 from stream_xmatch._model.sky import unit_vectors
 from stream_xmatch._store.cells import finest_cells, touched_cells
@@ -32,9 +33,7 @@ class Tiling:
         return self.partitions - 1
 
     def _owner(self, tiles: Ints) -> Ints:
-        # Stored partitions depend on this hash, so it can never change.
-        mixed = (tiles + 1) * 0x2545F4914F6CDD1D
-        result: Ints = ((mixed ^ (mixed >> 29)) * 0x2545F4914F6CDD1D >> 33) % self.seam
+        result: Ints = (scramble(tiles + 1) >> 33) % self.seam
         return result
 
     def home(self, ra: Array, dec: Array) -> Ints:

@@ -5,40 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from stream_xmatch._arrays import Array, Bools, Floats, Ints, offsets, runs
-from stream_xmatch._jit import kernel, leaf
+from stream_xmatch._hashing import spread
 from stream_xmatch._model.records import ARCSEC
 from stream_xmatch._model.sky import vectors_of
-
-
-@leaf
-def root(parent: Ints, node: int) -> int:
-    while parent[node] != node:
-        parent[node] = parent[parent[node]]
-        node = parent[node]
-    return node
-
-
-@leaf
-def _sweep(discs: Floats, order: Ints, wanted: Bools, most: int, pairs: Ints, parent: Ints, last: Ints) -> int:
-    """A row of `discs` is x, y, z, radius, and where the disc starts and ends along the sweep."""
-    found = 0
-    for i in range(len(discs)):
-        limit = found + most
-        for j in range(i + 1, len(discs)):
-            if discs[j, 4] > discs[i, 5]:
-                break
-            dx, dy, dz = discs[i, 0] - discs[j, 0], discs[i, 1] - discs[j, 1], discs[i, 2] - discs[j, 2]
-            if dx * dx + dy * dy + dz * dz <= (discs[i, 3] + discs[j, 3]) ** 2:
-                a, b = order[i], order[j]
-                parent[root(parent, b)] = root(parent, a)
-                last[a], last[b] = max(last[a], b), max(last[b], a)
-                if (wanted[a] or wanted[b]) and found < limit:
-                    if found < len(pairs):
-                        pairs[found, 0], pairs[found, 1] = a, b
-                    found += 1
-    for i in range(len(discs)):
-        parent[i] = root(parent, i)
-    return found
+from stream_xmatch._solve.discs import sweep
 
 
 def _search(
@@ -57,10 +27,10 @@ def _search(
     discs = np.column_stack([*vectors, radius, along - radius, along + radius + slack]).take(order, axis=0)
     room = 4 * size
     while True:
-        pairs, parent, last = np.empty((room, 2), np.int64), np.arange(size), np.arange(size)
-        found = _sweep(discs, order, wanted, most, pairs, parent, last)
+        pairs = np.empty((room, 2), np.int64)
+        found, group, highest = sweep(discs, order, wanted, most, pairs)
         if found <= room:
-            return pairs[:found], parent, last
+            return pairs[:found], group, highest
         room = found
 
 
@@ -77,23 +47,6 @@ def overlaps(
 def last_overlapping(vectors: Floats, radius_arcsec: Array, *, within: Array) -> Ints:
     """For each disc, the highest index among itself and those that it overlaps."""
     return _search(vectors, radius_arcsec, np.zeros(len(within), bool), within, 0)[2]
-
-
-@kernel
-def capped_groups(pairs: Ints, vectors: Floats, cap: int, span: float) -> Ints:
-    """Joins the pairs in order, unless a group would get over `cap` nodes, or reach `span` radians from its root."""
-    size = vectors.shape[1]
-    parent, count, reach = np.arange(size), np.ones(size, np.int64), np.zeros(size)
-    for i in range(len(pairs)):
-        a, b = root(parent, pairs[i, 0]), root(parent, pairs[i, 1])
-        dx, dy, dz = vectors[0, a] - vectors[0, b], vectors[1, a] - vectors[1, b], vectors[2, a] - vectors[2, b]
-        farthest = (dx * dx + dy * dy + dz * dz) ** 0.5 + reach[b]
-        if a != b and count[a] + count[b] <= cap and farthest <= span:
-            parent[b], reach[a] = a, max(reach[a], farthest)
-            count[a] += count[b]
-    for i in range(size):
-        parent[i] = root(parent, i)
-    return parent
 
 
 @dataclass(frozen=True)
@@ -115,7 +68,7 @@ class Bundles:
         scale = np.frexp(sky["radius"])[1].astype(np.int64)
         key = scale
         for cell in np.floor(vectors / np.ldexp(ARCSEC / 2, scale)).astype(np.int64):
-            key = (key ^ (key >> 31) ^ cell) * 0x2545F4914F6CDD1D
+            key = spread(key ^ (key >> 31) ^ cell)
         # The low bits carry the index, so a plain sort is stable.
         bits = len(sky).bit_length()
         packed = np.sort(key >> bits << bits | np.arange(len(sky)))

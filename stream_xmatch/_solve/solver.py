@@ -1,24 +1,24 @@
 """Solves groups of detections whose whole history is at hand: exactly where the budget allows, else by search."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from stream_xmatch._arrays import Array, Bools, Floats, Ints, order_by
-from stream_xmatch._jit import kernel
-from stream_xmatch._model import bayes
-from stream_xmatch._model.records import FIT, POINT, SCORE, Prior
-from stream_xmatch._model.sky import project
-from stream_xmatch._solve import bounds as proofs
-from stream_xmatch._solve.enumeration import MAX_POINTS, VISITS_PER_COLUMN, components, enumerate_columns
+from stream_xmatch._arrays import Array, Bools, Floats, Groups, Ints, order_by
+from stream_xmatch._model.records import Prior
+from stream_xmatch._model.sky import vectors_of
+from stream_xmatch._model.summary import project_groups
+from stream_xmatch._solve.bounds import Bounds
+from stream_xmatch._solve.enumeration import MAX_POINTS, Enumerator, OverBudget, greatest_depth, independent_parts
 from stream_xmatch._solve.program import Columns, choose
-from stream_xmatch._solve.search import TOLERANCE, converge, objective, refit, renumber, score_all
-from stream_xmatch._solve.trials import propose
+from stream_xmatch._solve.search import Search
+from stream_xmatch._solve.tolerances import SAFE_MARGIN, TOLERANCE
+from stream_xmatch._solve.trials import Trials
 
 _ROUNDS = 12
-# A margin must clear rounding by this much to count as a proof.
-SAFE_MARGIN = 1e-3
 
 
 @dataclass(frozen=True)
@@ -31,149 +31,152 @@ class Solution:
     branched: int  # of those, with a fractional LP
 
 
-def enumerable(deepest: Array, budget: int) -> Bools:
-    """Whether the exact path is worth trying. The subsets of the deepest object alone may be too many."""
-    result: Bools = deepest <= np.log2(VISITS_PER_COLUMN * budget + 1)
-    return result
+@dataclass(eq=False)
+class _Problem:
+    points: Array
+    labels: Ints  # improved in place
+    whole: bool
+    proved: bool = False
 
 
-@kernel
-def _prepare(sky: Array, bounds: Ints, labels: Ints, points: Array, objects: Ints) -> None:
-    for problem in range(len(bounds) - 1):
-        centre = sky[bounds[problem]]
-        for i in range(bounds[problem], bounds[problem + 1]):
-            project(sky[i], centre.x, centre.y, centre.z, points[i])
-        objects[problem] = renumber(labels[bounds[problem] : bounds[problem + 1]])
+@dataclass(frozen=True)
+class _Program:
+    """Columns among some rows of a problem."""
+
+    problem: _Problem
+    rows: Ints
+    columns: Columns
 
 
-@kernel
-def _weights(points: Array, labels: Ints, prior: Prior) -> Floats:
-    fits = np.empty(len(points), FIT)
-    result = np.empty(refit(points, labels, fits))
-    for label in range(len(result)):
-        result[label] = bayes.weight(fits[label], prior)
-    return result
-
-
-class _Search:
-    def __init__(self, points: Array, bounds: Ints, labels: Ints, prior: Prior, budget: int) -> None:
-        self._points, self._bounds, self._labels = points, bounds.tolist(), labels
+class _Solver:
+    def __init__(self, capacity: int, prior: Prior, budget: int) -> None:
         self._prior, self._budget = prior, budget
+        self.search, self.bounds = Search(capacity, prior), Bounds(capacity, prior)
+        self._trials = Trials(capacity, self.search)
         self.programs = self.branched = 0
 
-    def problem(self, index: int) -> tuple[Array, Ints]:
-        span = slice(self._bounds[index], self._bounds[index + 1])
-        return self._points[span], self._labels[span]
+    @cached_property
+    def _enumerator(self) -> Enumerator:
+        return Enumerator(self._budget, self._prior)
 
-    def _apply(self, jobs: list[tuple[int, Ints, Columns]]) -> tuple[set[int], set[int]]:
-        """Solves each program and keeps what is better. Returns the problems improved, and those left unfinished."""
-        improved, unfinished = set(), set()
-        for (index, rows, columns), choice in zip(jobs, choose([job[2] for job in jobs]), strict=True):
+    def improve(self, problems: list[_Problem]) -> None:
+        for problem in problems:
+            self.search.converge(problem.points, problem.labels)
+        self._solve_exactly(problems)
+        changed = self._search_deeply([problem for problem in problems if not problem.proved])
+        # A better partition rules out more columns, so the budget may suffice now.
+        self._solve_exactly(changed)
+
+    def _solve_exactly(self, problems: Iterable[_Problem]) -> None:
+        programs = []
+        for problem in problems:
+            if problem.whole and self._is_small(problem):
+                try:
+                    programs += self._exact_programs(problem)
+                except OverBudget:
+                    continue
+                problem.proved = True  # unless a program is left unfinished
+        self._run(programs)
+
+    def _is_small(self, problem: _Problem) -> bool:
+        return len(problem.points) <= MAX_POINTS and np.bincount(problem.labels).max() <= greatest_depth(self._budget)
+
+    def _exact_programs(self, problem: _Problem) -> list[_Program]:
+        """One for each independent part that no bound proves."""
+        parts = independent_parts(problem.points, problem.labels, self._prior)
+        self.search.renumber(parts)
+        programs = []
+        for rows in Groups.by(parts):
+            points, labels = problem.points.take(rows), problem.labels[rows]
+            self.search.renumber(labels)
+            if self.bounds.separated(points, labels):
+                continue
+            columns = self._enumerator.columns(points, labels, self.bounds.prices(points, labels))
+            if columns is None:
+                continue
+            if len(columns.weights):
+                programs.append(_Program(problem, rows, columns))
+            else:  # nothing is worth joining
+                self._adopt(problem, rows, np.arange(len(rows)))
+        return programs
+
+    def _search_deeply(self, problems: list[_Problem]) -> list[_Problem]:
+        """Lets the program choose among the present objects and their trials, in rounds. Returns what changed."""
+        changed: set[_Problem] = set()
+        improving = problems
+        for _ in range(_ROUNDS):
+            improving = self._run([program for problem in improving if (program := self._trial_program(problem))])
+            for problem in improving:
+                self.search.converge(problem.points, problem.labels)
+            changed.update(improving)
+        return [problem for problem in problems if problem in changed]
+
+    def _trial_program(self, problem: _Problem) -> _Program | None:
+        proposals = self._trials.propose(problem.points, problem.labels)
+        if not proposals:
+            return None
+        everything = np.arange(len(problem.points))
+        members, sizes, weights = [], [], []
+        for rows, labels in [(everything, problem.labels), *proposals]:
+            members.append(rows[order_by(labels)])
+            sizes.append(np.bincount(labels))
+            weights.append(self.search.weights(problem.points.take(rows), labels))
+        columns = Columns(len(everything), np.concatenate(members), np.concatenate(sizes), np.concatenate(weights))
+        return _Program(problem, everything, columns)
+
+    def _run(self, programs: list[_Program]) -> list[_Problem]:
+        """Solves each program, and keeps what is better. Returns the problem of each one that was."""
+        improved = []
+        for program, choice in zip(programs, choose([program.columns for program in programs]), strict=True):
             self.programs += 1
             self.branched += choice.branched
             if not choice.optimal:
-                unfinished.add(index)
-            if self._adopt(index, rows, columns.labels(choice.chosen)):
-                improved.add(index)
-        return improved, unfinished
+                program.problem.proved = False
+            if self._adopt(program.problem, program.rows, program.columns.labels(choice.chosen)):
+                improved.append(program.problem)
+        return improved
 
-    def _adopt(self, index: int, rows: Ints, part_labels: Ints) -> bool:
-        points, labels = self.problem(index)
-        trial = labels.copy()
-        trial[rows] = part_labels + len(labels)
-        renumber(trial)
-        fits = np.empty(len(points), FIT)
-        better = objective(points, trial, fits, self._prior) > objective(points, labels, fits, self._prior) + TOLERANCE
+    def _adopt(self, problem: _Problem, rows: Ints, labels: Ints) -> bool:
+        """Regroups some rows, if that is better."""
+        trial = problem.labels.copy()
+        trial[rows] = labels + len(trial)
+        self.search.renumber(trial)
+        objective = self.search.objective
+        better = objective(problem.points, trial) > objective(problem.points, problem.labels) + TOLERANCE
         if better:
-            labels[:] = trial
+            problem.labels[:] = trial
         return better
-
-    def _exact_jobs(self, index: int) -> list[tuple[int, Ints, Columns]] | None:
-        points, labels = self.problem(index)
-        if len(points) > MAX_POINTS or not enumerable(np.bincount(labels).max(), self._budget):
-            return None
-        parts = components(points, labels, self._prior)
-        jobs = []
-        for part in range(parts.max() + 1):
-            rows = np.flatnonzero(parts == part)
-            part_labels = labels[rows]
-            renumber(part_labels)
-            if proofs.separated(points.take(rows), part_labels, self._prior):
-                continue
-            count, members, bounds, weights = enumerate_columns(
-                points.take(rows), part_labels, self._budget, self._prior
-            )
-            if count == -1:
-                return None
-            if count == -2:
-                self._adopt(index, rows, np.arange(len(rows)))
-            elif count:
-                columns = Columns(
-                    len(rows), members[: bounds[count]].copy(), np.diff(bounds[: count + 1]), weights[:count].copy()
-                )
-                jobs.append((index, rows, columns))
-        return jobs
-
-    def exact(self, problems: Iterable[int]) -> set[int]:
-        """Returns the problems that are now proved."""
-        listed = {index: jobs for index in problems if (jobs := self._exact_jobs(index)) is not None}
-        return listed.keys() - self._apply([job for jobs in listed.values() for job in jobs])[1]
-
-    def deep(self, problems: Iterable[int]) -> set[int]:
-        """Generates columns, and lets the program choose among them and the present objects. Returns what changed."""
-        changed: set[int] = set()
-        for _ in range(_ROUNDS):
-            jobs = []
-            for index in sorted(problems):
-                points, labels = self.problem(index)
-                members, sizes, weights = propose(points, labels, self._prior)
-                if len(sizes):
-                    columns = Columns(
-                        len(points),
-                        np.concatenate([order_by(labels), members]),
-                        np.concatenate([np.bincount(labels), sizes]),
-                        np.concatenate([_weights(points, labels, self._prior), weights]),
-                    )
-                    jobs.append((index, np.arange(len(points)), columns))
-            problems = self._apply(jobs)[0]
-            for index in problems:
-                converge(*self.problem(index), self._prior)
-            changed |= problems
-        return changed
 
 
 def solve(sky: Array, bounds: Ints, labels: Ints, whole: Bools, prior: Prior, budget: int) -> Solution:
     """Improves the partition `labels`, and never worsens it.
 
-    Problem i is `sky[bounds[i]:bounds[i + 1]]`, in order of exposure, and its labels are small numbers. Only a
-    `whole` one, which links to nothing outside itself, can be proved.
+    Problem i is `sky[bounds[i]:bounds[i + 1]]`, in order of exposure, and its labels are 0, 1, 2... Only a `whole`
+    one, which links to nothing outside itself, can be proved.
     """
-    size = len(whole)
-    points, labels, objects = np.empty(len(sky), POINT), labels.copy(), np.empty(size, np.int64)
-    _prepare(sky, bounds, labels, points, objects)
-    margin = np.full(size, -np.inf)
-    proofs.margins(points, bounds, np.flatnonzero(objects == 1), prior, margin)
+    starts, sizes = bounds[:-1], np.diff(bounds)
+    points, labels = project_groups(sky, bounds, vectors_of(sky.take(starts))), labels.copy()
+    solver = _Solver(int(sizes.max()), prior, budget)
+
+    # Most problems are one object, whose margin settles it.
+    margin = np.full(len(whole), -math.inf)
+    lone = np.flatnonzero(np.maximum.reduceat(labels, starts) == 0)
+    margin[lone] = solver.bounds.margins(points, bounds, lone)
     proved = whole & (margin > SAFE_MARGIN)
 
-    search = _Search(points, bounds, labels, prior, budget)
-    unsettled = np.flatnonzero(margin <= SAFE_MARGIN).tolist()
-    for index in unsettled:
-        converge(*search.problem(index), prior)
-    proved[list(search.exact(index for index in unsettled if whole[index]))] = True
-    changed = search.deep([index for index in unsettled if not proved[index]])
-    # A better partition rules out more columns, so the budget may suffice now.
-    proved[list(search.exact(index for index in sorted(changed) if whole[index]))] = True
-    for index in unsettled:
-        part, part_labels = search.problem(index)
-        if not part_labels.any():
-            margin[index] = margin[index] if objects[index] == 1 else proofs.margin(part, prior)
-            proved[index] |= whole[index] and margin[index] > SAFE_MARGIN
+    unsettled = {
+        i: _Problem(points[bounds[i] : bounds[i + 1]], labels[bounds[i] : bounds[i + 1]], bool(whole[i]))
+        for i in np.flatnonzero(margin <= SAFE_MARGIN).tolist()
+    }
+    solver.improve(list(unsettled.values()))
+    for i, problem in unsettled.items():
+        if problem.labels.any():
+            margin[i] = -math.inf
+            proved[i] = problem.proved or (problem.whole and solver.bounds.separated(problem.points, problem.labels))
         else:
-            margin[index] = -np.inf
-            proved[index] = proved[index] or (whole[index] and proofs.separated(part, part_labels, prior))
+            margin[i] = solver.bounds.margin(problem.points)
+            proved[i] = problem.proved or (problem.whole and margin[i] > SAFE_MARGIN)
 
-    scores = np.empty(len(sky), SCORE)
-    score_all(points, labels, bounds, prior, scores)
-    base = np.repeat(bounds[:-1], np.diff(bounds))
-    scores["runner_up"] += np.where(scores["runner_up"] >= 0, base, 0)
-    return Solution(labels + base, scores, proved, margin, search.programs, search.branched)
+    scores, first_label = solver.search.scores(points, labels, bounds), np.repeat(starts, sizes)
+    scores["runner_up"] += np.where(scores["runner_up"] >= 0, first_label, 0)
+    return Solution(labels + first_label, scores, proved, margin, solver.programs, solver.branched)

@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from stream_xmatch._arrays import Array, Bools, Ints, distinct, find, runs
+from stream_xmatch._hashing import spread
 from stream_xmatch._model.sky import vectors_of
 from stream_xmatch._store import cells, keys
 from stream_xmatch._store.history import numbered_keys, read_logs
@@ -89,7 +90,7 @@ def file_changes(txn: Transaction, pages: Pages, changes: Changes) -> None:
 
     # An object that leaves a page must not leave rows behind in its log.
     moved = alive & stored & (home != old_home)
-    due = pages.log_lengths(dirty) >= SEAL_FROM + (dirty * 0x2545F4914F6CDD1D >> 40) % SEAL_SPREAD
+    due = pages.log_lengths(dirty) >= SEAL_FROM + (spread(dirty) >> 40) % SEAL_SPREAD
     emptied = find(distinct(home[slots]), dirty) < 0
     sealed = distinct(np.concatenate([dirty[due | emptied], old_home[moved & ~changes.rewritten]]))
     if len(sealed):

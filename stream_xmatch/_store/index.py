@@ -8,6 +8,7 @@ from collections import defaultdict
 import numpy as np
 
 from stream_xmatch._arrays import Array, Bools, Ints, find, join, lengths, order_by, runs
+from stream_xmatch._hashing import spread
 from stream_xmatch._model.records import TEXT_EXPOSURE, TEXT_ID
 from stream_xmatch._store import keys
 from stream_xmatch._store.database import Database
@@ -22,13 +23,14 @@ POSITION_ERROR_ARCSEC = 0.2
 
 def fingerprints(rows: Array) -> Array:
     """A hash of exposure, position, errors and time. Errors count in single precision, as surveys publish them."""
-    exact = [rows["ra"], rows["dec"], np.round(rows["mjd"], 7)]
+    with np.errstate(over="ignore"):
+        exact = [rows["ra"], rows["dec"], np.round(rows["mjd"], 7)]
     single = [rows[name].astype(np.float32).astype(float) for name in ("ra_err", "dec_err", "corr")]
-    state = rows["exposure_id"] * 0x2545F4914F6CDD1D + (rows["flags"] & TEXT_EXPOSURE)
+    state = spread(rows["exposure_id"]) + (rows["flags"] & TEXT_EXPOSURE)
     for column in exact + single:
         bits = np.where(np.isnan(column), -np.inf, column + 0.0).view(np.int64)
-        state = (state ^ (state >> 32) ^ bits) * 0x2545F4914F6CDD1D
-    result: Array = ((state ^ (state >> 29)) * 0x2545F4914F6CDD1D >> 32).astype(np.uint32)
+        state = spread(state ^ (state >> 32) ^ bits)
+    result: Array = (spread(state ^ (state >> 29)) >> 32).astype(np.uint32)
     return result
 
 

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stream_xmatch._events.block import EventBlock
 from stream_xmatch._model.detections import Reject
+from stream_xmatch._model.events import EventBlock
+from stream_xmatch._store.unpacking import Unpacker
 
 _HEADER = struct.Struct("<qqqq")  # first sequence, events, bytes of events, rejects
 _REJECT = struct.Struct("<qqqq")  # the lengths of its four fields
+_NUMBER = np.dtype("<i8")
 
 
 @dataclass(frozen=True)
@@ -22,8 +24,8 @@ class Parcel:
         events = self.events
         parts = [
             _HEADER.pack(events.first_sequence, len(events), len(events.data), len(self.rejects)),
-            events.object_ids.astype("<i8").tobytes(),
-            events.bounds.astype("<i8").tobytes(),
+            events.object_ids.astype(_NUMBER).tobytes(),
+            events.bounds.astype(_NUMBER).tobytes(),
             events.data,
         ]
         for reject in self.rejects:
@@ -34,16 +36,15 @@ class Parcel:
 
     @classmethod
     def decode(cls, step: int, value: bytes) -> "Parcel":
-        first, count, size, reject_count = _HEADER.unpack_from(value)
-        numbers = np.frombuffer(value, "<i8", 2 * count + 1, _HEADER.size)
-        at = _HEADER.size + numbers.nbytes + size
-        events = EventBlock(first, numbers[:count], numbers[count:], value[at - size : at])
+        data = Unpacker(value, f"the outbox's entry for step {step}")
+        first, count, size, reject_count = data.fields(_HEADER)
+        events = EventBlock(first, data.array(_NUMBER, count), data.array(_NUMBER, count + 1), data.take(size))
         rejects = []
         for _ in range(reject_count):
-            lengths, at, fields = _REJECT.unpack_from(value, at), at + _REJECT.size, []
-            for length in lengths:
-                fields.append(value[at : at + length])
-                at += length
-            origin, code, reason = (field.decode(errors="surrogatepass") for field in fields[:3])
-            rejects.append(Reject(origin, code, reason, fields[3]))
+            *texts, payload = [data.take(length) for length in data.fields(_REJECT)]
+            try:
+                origin, code, reason = (text.decode(errors="surrogatepass") for text in texts)
+            except UnicodeDecodeError as error:
+                raise data.damaged("a reject's text is not UTF-8") from error
+            rejects.append(Reject(origin, code, reason, payload))
         return cls(step, events, rejects)

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from stream_xmatch._arrays import Array, Bools, order_by
-from stream_xmatch._model import records
+from stream_xmatch._model import arrow, records
 from stream_xmatch._model.detections import SOLAR_SYSTEM, TAI
 from stream_xmatch._model.records import OBJECT, PATHS, ROW, Prior
 from stream_xmatch._model.summary import describe
@@ -26,9 +27,7 @@ _ID_FLAGS = {"id": records.TEXT_ID, "exposure_id": records.TEXT_EXPOSURE, "alias
 
 
 def table_of(columns: dict[str, Any]) -> pa.Table:
-    arrays = [
-        c if isinstance(c, pa.Array) else pa.array(np.ascontiguousarray(c), from_pandas=True) for c in columns.values()
-    ]
+    arrays = [column if isinstance(column, pa.Array) else arrow.from_numbers(column) for column in columns.values()]
     fields = [
         pa.field(name, array.type, metadata={"unit": _UNITS[name]} if name in _UNITS else None)
         for name, array in zip(columns, arrays, strict=True)
@@ -38,16 +37,16 @@ def table_of(columns: dict[str, Any]) -> pa.Table:
 
 def _ids(store: Store, text_columns: int, rows: Array, name: str, missing: Bools | None = None) -> pa.Array:
     """Integers while the store has met only integers in this column, so that every part has the same type."""
+    numbers = arrow.from_numbers(rows[name], missing)
     if not text_columns & _ID_FLAGS[name]:
-        return pa.array(np.ascontiguousarray(rows[name]), mask=missing)
+        return numbers
     is_text = rows["flags"] & _ID_FLAGS[name] != 0
-    values = rows[name].astype(str).astype(object)
-    values[is_text] = [text.decode() for text in Texts(store.db).decode(rows[name][is_text])]
-    return pa.array(values, pa.string(), mask=missing)
+    texts = arrow.from_text([text.decode() for text in Texts(store.db).decode(rows[name][is_text])])
+    return pc.replace_with_mask(numbers.cast(pa.string()), arrow.from_bools(is_text), texts.cast(pa.string()))
 
 
 def _names(names: tuple[str, ...], index: Array) -> pa.Array:
-    return pa.array(names, pa.string()).take(index.astype(np.int64))
+    return arrow.from_text(names).cast(pa.string()).take(arrow.from_ints(index))
 
 
 def detection_table(store: Store, rows: Array, text_columns: int) -> pa.Table:
@@ -59,7 +58,7 @@ def detection_table(store: Store, rows: Array, text_columns: int) -> pa.Table:
             "detection_id": _ids(store, text_columns, rows, "id"),
             "object_id": rows["object"],
             "probability": rows["probability"],
-            "runner_up": pa.array(np.ascontiguousarray(rows["runner_up"]), mask=rows["runner_up"] == 0),
+            "runner_up": arrow.from_numbers(rows["runner_up"], rows["runner_up"] == 0),
             "runner_up_probability": rows["runner_up_probability"],
             "exposure_id": _ids(store, text_columns, rows, "exposure_id"),
             "ra": rows["ra"],

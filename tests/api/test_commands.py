@@ -166,3 +166,18 @@ def test_flags_beat_variables_which_beat_the_file():
     assert error("") == pytest.approx(0.5)
     Path("c.toml").write_text("eror-floor = 1\n")
     assert "unknown setting 'eror-floor'" in run("match in.csv --output d.csv --config c.toml", 1)
+
+
+@pytest.mark.parametrize(
+    ("error", "words"), [(KeyError("two\nlines"), "Please report it"), (MemoryError(), "not enough memory")]
+)
+def test_an_unexpected_exception_is_one_line_unless_debugging(monkeypatch, error, words):
+    def fail(*_, **__):
+        raise error
+
+    monkeypatch.setattr("stream_xmatch._engine.engine.Engine.step", fail)
+    line = f"match {CASES / 'close_pair.csv'} --output out.csv"
+    (message,) = run(line, status=1).splitlines()
+    assert words in message
+    with pytest.raises(type(error)):
+        run(line + " --debug")

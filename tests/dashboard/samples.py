@@ -8,6 +8,7 @@ from functools import cache
 
 from stream_xmatch._dashboard.board import Board
 from stream_xmatch._engine.engine import Engine
+from stream_xmatch._events.decode import decode_events
 from stream_xmatch._model.detections import Batch, Detections
 from stream_xmatch._model.ids import Ids
 from stream_xmatch._model.settings import Settings
@@ -19,7 +20,8 @@ def run_engine(batches):
     """The events, and the engine's own counters."""
     with tempfile.TemporaryDirectory() as folder, Store.open(folder, create=True) as store:
         engine = Engine(store, Settings())
-        return [event for batch in batches for event in engine.step(Batch(batch)).parcel.events], engine.counters
+        steps = [engine.step(Batch(batch)) for batch in batches]
+        return [event for step in steps for event in decode_events(step.parcel.events)], engine.counters
 
 
 @cache

@@ -5,7 +5,7 @@ import pytest
 
 from stream_xmatch._control import Control
 from stream_xmatch._dashboard.follow_file import FileFollower
-from stream_xmatch._events.block import event_schema
+from stream_xmatch._events.decode import event_schema
 from stream_xmatch._limits import MAX_LINE_BYTES
 from tests.dashboard.samples import board_of, crowd, event, lines, split
 from tests.support.streams import crowded_rows, invoke, totals, write_csv

@@ -107,7 +107,7 @@ def test_the_command_serves_on_loopback_without_the_engine_and_stops_on_ctrl_c(t
             process.kill()
     imported = (tmp_path / "stderr").read_text()
     assert "_dashboard.board" in imported
-    assert not re.search(r"rocksdict|ortools|numba|Traceback", imported)
+    assert not re.search(r"rocksdict|ortools|Traceback", imported)
 
 
 def test_a_port_in_use_is_a_clear_error(url, tmp_path):

@@ -32,10 +32,10 @@ def test_what_the_dockerfile_copies_builds_a_wheel_with_the_pages_and_schemas(tm
     assert set(copied) == let_in
     for source in (path for name in copied for path in ROOT.glob(name)):
         if source.is_dir():
-            shutil.copytree(source, tmp_path / source.name, ignore=shutil.ignore_patterns("__pycache__"))
+            shutil.copytree(source, tmp_path / source.name, ignore=shutil.ignore_patterns("__pycache__", "*.so"))
         else:
             shutil.copy(source, tmp_path)
-    check(sys.executable, "-m", "hatchling", "build", "--target", "wheel", cwd=tmp_path)
+    check("env", "CFLAGS=-O0", sys.executable, "-m", "build", "--no-isolation", "--wheel", cwd=tmp_path)
     [wheel] = (tmp_path / "dist").iterdir()
     pages = {str(path.relative_to(ROOT)) for path in (ROOT / "stream_xmatch/_dashboard/static").iterdir()}
     with zipfile.ZipFile(wheel) as archive:

@@ -1,9 +1,9 @@
-"""Installs the last commit as users would, in clean environments outside the checkout, and runs it there.
+"""Installs the package as users would, in clean environments outside the checkout, and runs it there.
 
-    python tests/manual/install_check.py [--python python3.13] [wheel] [git]
+    python -m tests.manual.install_check [--python python3.13] [wheel] [git]
 
-`wheel` has no extras, and `git` has them all. Each downloads the dependencies and compiles the kernels, so this takes
-minutes and is no part of `make test`. It needs only the standard library, git and $STREAM_XMATCH_TEST_DATA.
+`wheel` builds one from the checkout, and installs it with no extras and no compiler. `git` compiles the last commit,
+with all extras. Each runs the README's examples, and real alerts from $STREAM_XMATCH_TEST_DATA.
 """
 
 import argparse
@@ -17,17 +17,21 @@ import sys
 import tempfile
 import time
 import urllib.request
-from contextlib import contextmanager
+from contextlib import chdir, contextmanager
 from pathlib import Path
 
-ROOT = Path(__file__).resolve().parents[2]
+from tests.manual.reader import Reader
+from tests.support.broker import Broker
+from tests.support.process import ROOT
+from tests.support.streams import topic_events
+
 SOURCE = "git+" + ROOT.as_uri().replace("//", "//localhost", 1)  # before an extra, older pips insist on a host
 fetch = urllib.request.build_opener(urllib.request.ProxyHandler({})).open
 
 
 class Environment:
     def __init__(self, python, folder):
-        self.folder = folder
+        self.python, self.folder = python, folder
         self.variables = {k: v for k, v in os.environ.items() if not k.startswith(("STREAM_XMATCH_", "PYTHON"))}
         self.variables["PATH"] = f"{folder / 'env' / 'bin'}{os.pathsep}{os.environ['PATH']}"
         self.run(python, "-m", "venv", "env")
@@ -60,9 +64,18 @@ class Environment:
         assert process.returncode == 0
 
 
+def source_archive(here):
+    here.run(sys.executable, "-m", "build", "--sdist", "--no-isolation", "--outdir", "source", ROOT)
+    return next(here.folder.glob("source/*.tar.gz"))
+
+
 def install_wheel(here):
-    here.run("pip", "wheel", "--no-deps", "--wheel-dir", "dist", SOURCE)
-    here.run("pip", "install", *here.folder.glob("dist/*.whl"))
+    here.run(here.python, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", "dist", source_archive(here))
+    here.variables["CC"] = "false"
+    here.run(
+        "pip", "install", "--only-binary", ":all:", "-c", ROOT / "constraints.txt", *here.folder.glob("dist/*.whl")
+    )
+    print(f"installed size: {here.run('du', '--summarize', '--block-size=MB', 'env').split()[0]}")
     here.run("pip", "uninstall", "--yes", "pandas")  # OR-Tools brings it, for a part that we do not use
 
 
@@ -104,6 +117,24 @@ def check(here, data, extras):
     here.xmatch("replay", data / "rubin/fink_parquet", "--state", "sky", "--events", "sky.avro")
     here.xmatch("verify", "--state", "sky", "--events", "sky.avro")
     here.xmatch("match", data / "catalogs/1712337806100O-result.ecsv", "--output", "matched.vot")
+    here.xmatch("match", data / "tables/ztf_candidates.csv", "--output", "matched.csv")
+    assert len(here.rows("matched.csv")) == 7678
+
+
+def check_kafka(here, data, broker):
+    kafka = "--bootstrap", broker.bootstrap, "--topic", broker.create_topic("real-alerts")
+    here.xmatch("publish", data / "ztf/v3.2_20181129_498alerts.tar.gz", *kafka)
+    here.xmatch("consume", *kafka, "--events-topic", "real-events", "--state", "live", "--stop-at-end")
+    assert (
+        len({item["detection_id"] for event in topic_events(broker, "real-events") for item in event["added"]}) == 498
+    )
+
+
+def check_readme(here, broker):
+    (folder := here.folder / "readme").mkdir()
+    with chdir(folder), Reader(lambda: broker, here.folder / "env/bin/stream-xmatch") as reader:
+        reader.follow("README.md")
+    print("ran the README's examples")
 
 
 def main():
@@ -121,6 +152,9 @@ def main():
             here = Environment(arguments.python, Path(folder))
             installers[way](here)
             check(here, Path(data).resolve(), extras=way == "git")
+            with Broker() as broker:
+                check_kafka(here, Path(data).resolve(), broker)
+                check_readme(here, broker)
             print(f"{way}: passed on {here.run('python', '--version')}")
 
 

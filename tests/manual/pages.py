@@ -7,6 +7,12 @@ from tests.support.process import ROOT
 
 PAGES = ["README.md", *sorted(str(path.relative_to(ROOT)) for path in (ROOT / "docs").glob("*.md"))]
 _FENCE = re.compile(r"^( *)```(\w*)\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
+NOT_RUN = {
+    r"make (demo|test|quick)\b": "it downloads packages, and `make test` is what runs this",
+    r".*\bpip install ": "it downloads packages; install_check.py does that",
+    r"docker |kubectl ": "it needs a container engine; tests/deploy checks the files",
+    r"useradd |install -|systemctl |python3 -m venv /opt/": "it changes the machine; tests/deploy checks the unit",
+}
 
 
 @dataclass(frozen=True)
@@ -18,6 +24,10 @@ class Block:
     def commands(self):
         lines = (line.strip() for line in re.sub(r"\\\n\s*", "", self.text).splitlines())
         return [line for line in lines if line and not line.startswith("#")] if self.language == "sh" else []
+
+    @property
+    def runnable(self):
+        return [command for command in self.commands if not any(re.match(pattern, command) for pattern in NOT_RUN)]
 
 
 def blocks(page):

@@ -7,6 +7,7 @@ import io
 import json
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 import tarfile
@@ -17,6 +18,7 @@ from contextlib import ExitStack
 from functools import cached_property
 from pathlib import Path
 
+from tests.manual.pages import blocks
 from tests.support.broker import SASL_PASSWORD, SASL_USER, free_port
 from tests.support.broker_registry import Registry
 from tests.support.packets import ztf_packet
@@ -24,6 +26,7 @@ from tests.support.process import ROOT, Process, run
 from tests.support.streams import crowded_rows, write_csv
 
 _SERVICES = ("consume", "dashboard", "route", "worker")
+_OPTIONAL_TOOLS = ("jq", "kcat")
 _TOPIC = re.compile(r"""((?:--[\w-]*topic|--topic-pattern| -t) '?|^[\w-]*topic = \[?")(?=\w)""", re.MULTILINE)
 _ADDRESS = re.compile(r"(?:https?://|(?:bootstrap|-b)\W+)([\w.-]+)")
 _fetch = urllib.request.build_opener(urllib.request.ProxyHandler({})).open
@@ -34,8 +37,11 @@ def _alerts():
 
 
 class Reader(ExitStack):
-    def __init__(self, get_broker):
+    def __init__(self, get_broker, executable=None):
+        """`executable` is an installed `stream-xmatch` to use in place of the checkout's."""
         super().__init__()
+        self._executable = executable
+        self.lacked = set()  # tools for want of which an example was not run
         self._get_broker = get_broker
         self._prefix = uuid.uuid4().hex[:8] + "-"  # pages share a broker
         self._names = {}
@@ -62,6 +68,15 @@ class Reader(ExitStack):
         assert hosts <= {"127.0.0.1"}, f"there is no stand-in for {hosts}"
         return _TOPIC.sub(lambda found: found[1] + self._prefix, text)
 
+    def follow(self, page):
+        for block in blocks(page):
+            if block.language == "python":
+                self.python(block.text)
+            elif block.language == "toml":
+                self.toml(block.text)
+            else:
+                self.shell(block.runnable)
+
     def python(self, text):
         exec(compile(text, "the example", "exec"), self._names)
 
@@ -81,16 +96,21 @@ class Reader(ExitStack):
                 variables = {}
                 while re.match(r"[A-Z_]+=", words[0]):
                     variables.update([words.pop(0).split("=", 1)])
+                if lacking := {tool for tool in _OPTIONAL_TOOLS if tool in words and not shutil.which(tool)}:
+                    self.lacked |= lacking
+                    continue
                 if words[0] != "stream-xmatch" or {"|", ">", "&&", ";"} & set(words):
                     self._bash(command)
                     continue
                 flags = self._provide(words[1:])
                 variables |= {"STREAM_XMATCH_PORT": "0", "STREAM_XMATCH_EVENTS_FORMAT": "json"}  # kcat's is JSON
                 if words[1] in _SERVICES and "--stop-at-end" not in words:
-                    process = stack.enter_context(Process(*words[1:], environment=variables))
+                    process = stack.enter_context(
+                        Process(*words[1:], environment=variables, executable=self._executable)
+                    )
                     services.append((words[1], flags, process))
                 else:
-                    run(*words[1:], environment=variables)
+                    run(*words[1:], environment=variables, executable=self._executable)
             for service in services:
                 self._see_it_work(*service)
             for *_, process in services:
@@ -98,7 +118,8 @@ class Reader(ExitStack):
                 assert "Traceback" not in process.output, process.output
 
     def _bash(self, command):
-        script = f'set -e -o pipefail; PATH={shlex.quote(str(Path(sys.executable).parent))}:"$PATH"; {command}'
+        folder = Path(self._executable or sys.executable).parent
+        script = f'set -e -o pipefail; PATH={shlex.quote(str(folder))}:"$PATH"; {command}'
         result = subprocess.run(["bash", "-c", script], capture_output=True, text=True, timeout=90)
         assert result.returncode == 0, f"{command}\n{result.stderr}"
         assert result.stdout or "|" not in command, f"{command} printed nothing"

@@ -1,39 +1,24 @@
-"""Runs every sh, python and toml example of the manual, apart from those listed here."""
+"""Runs every sh, python and toml example of the manual, apart from those that `pages.NOT_RUN` lists."""
 
 import re
 
 import pytest
 
-from tests.manual.pages import PAGES, blocks
+from tests.manual.pages import NOT_RUN, PAGES, blocks
 from tests.manual.reader import Reader
-
-NOT_RUN = {
-    r"make (demo|test)\b": "it downloads packages, and `make test` is what runs this",
-    r".*\bpip install ": "it downloads packages; install_check.py does that",
-    r"docker |kubectl ": "it needs a container engine; tests/deploy checks the files",
-    r"useradd |install -|systemctl |python3 -m venv /opt/": "it changes the machine; tests/deploy checks the unit",
-}
-
-
-def runnable(block):
-    return [command for command in block.commands if not any(re.match(pattern, command) for pattern in NOT_RUN)]
 
 
 def has_examples(page):
-    return any(runnable(block) or block.language in ("python", "toml") for block in blocks(page))
+    return any(block.runnable or block.language in ("python", "toml") for block in blocks(page))
 
 
 @pytest.mark.parametrize("page", list(filter(has_examples, PAGES)))
 def test_a_pages_examples_run_in_order_in_an_empty_folder(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     with Reader(lambda: request.getfixturevalue("broker")) as reader:
-        for block in blocks(page):
-            if block.language == "python":
-                reader.python(block.text)
-            elif block.language == "toml":
-                reader.toml(block.text)
-            else:
-                reader.shell(runnable(block))
+        reader.follow(page)
+    if reader.lacked:
+        pytest.skip(f"NO {' OR '.join(sorted(reader.lacked)).upper()}: the examples that need it were left out")
 
 
 @pytest.mark.parametrize("pattern", NOT_RUN)

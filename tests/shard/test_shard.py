@@ -7,6 +7,7 @@ import pytest
 from stream_xmatch._engine.counters import Counters
 from stream_xmatch._engine.engine import Engine
 from stream_xmatch._errors import StoreError
+from stream_xmatch._events.decode import decode_events
 from stream_xmatch._events.fold import Fold
 from stream_xmatch._inputs.compact import encode_batch
 from stream_xmatch._inspect.report import meanings, report
@@ -57,7 +58,7 @@ class Cluster:
             for target, letter in prepared.mail:
                 self.queues[target].append(letter)
             self.counters += prepared.step.counters
-            for event in prepared.step.parcel.events:
+            for event in decode_events(prepared.step.parcel.events):
                 self.fold.apply(event)
                 assert event["step"] >= self.steps.get(event["object_id"], 0)
                 self.steps[event["object_id"]] = event["step"]

@@ -8,7 +8,8 @@ from scipy.sparse.csgraph import connected_components
 from stream_xmatch._model.records import ARCSEC, POINT, Prior
 from stream_xmatch._model.settings import Model
 from stream_xmatch._model.sky import unit_vectors
-from stream_xmatch._solve import assignment, bounds
+from stream_xmatch._solve.assignment import Assignment
+from stream_xmatch._solve.bounds import Bounds
 from stream_xmatch._solve.links import overlaps
 from stream_xmatch._solve.program import Columns, choose
 from tests.support.skies import brute_force, ln_weight, random_errors
@@ -24,22 +25,20 @@ def points(xy, covariance, exposures):
 
 def test_assignment_equals_scipys():
     rng = np.random.default_rng(0)
-    lots = np.zeros(12, assignment.LOT)
+    assignment = Assignment(12, 12)
     for _ in range(300):
         gains = np.round(rng.normal(2, 4, rng.integers(1, 13, 2)), rng.integers(0, 3))
         gains[rng.uniform(size=gains.shape) < rng.uniform()] = -np.inf
-        bids = np.empty(len(gains), assignment.BID)
-        for bid, row in zip(bids, gains, strict=True):
-            assignment.open_bid(bid, 0)
-            for column, gain in enumerate(row):
-                assignment.offer(bid, column, gain)
-        assignment.assign(bids, len(bids), lots)
-        assignment.release(bids, len(bids), lots)
-        taken = np.flatnonzero(bids["choice"] >= 0)
-        assert len(set(bids["choice"][taken])) == len(taken)
+        assignment.begin(len(gains), 0)
+        for (detection, obj), gain in np.ndenumerate(gains):
+            assignment.offer(detection, obj, gain)
+        assignment.solve()
+        choice = np.asarray(assignment.choice)[: len(gains)]
+        taken = np.flatnonzero(choice >= 0)
+        assert len(set(choice[taken])) == len(taken)
         useful = np.maximum(gains, 0)
         best = useful[linear_sum_assignment(useful, maximize=True)].sum()
-        assert gains[taken, bids["choice"][taken]].sum() == pytest.approx(best)
+        assert gains[taken, choice[taken]].sum() == pytest.approx(best)
 
 
 def test_overlaps_finds_every_pair_of_unequal_discs():
@@ -71,7 +70,7 @@ def test_the_margin_never_exceeds_what_the_best_cut_loses():
         covariance = random_errors(rng, n, 0.1, ellipses=trial % 5 < 3)
         xy = rng.normal(0, rng.uniform(0.03, 0.3), (n, 2))
         loss = ln_weight(xy, covariance, **model) - brute_force(xy, covariance, range(n), without_whole=True, **model)
-        margin = bounds.margin(points(xy, covariance, range(n)), Prior.of(Model(model["prior"], model["density"])))
+        margin = Bounds(n, Prior.of(Model(model["prior"], model["density"]))).margin(points(xy, covariance, range(n)))
         assert margin <= loss + 1e-9
         positive += margin > 0
     assert 40 < positive < 140
@@ -82,10 +81,10 @@ def test_a_gaussian_star_is_proved_at_any_depth_and_a_double_is_not(depth):
     rng = np.random.default_rng(depth)
     sigma = 0.1 * rng.uniform(0.8, 1.25, depth)
     xy, covariance = rng.normal(size=(depth, 2)) * sigma[:, None], sigma[:, None, None] ** 2 * np.eye(2)
-    assert bounds.margin(points(xy, covariance, range(depth)), Prior.of(Model())) > 10
+    assert Bounds(depth, Prior.of(Model())).margin(points(xy, covariance, range(depth))) > 10
     xy[::2, 0] += 0.4
     assert ln_weight(xy[::2], covariance[::2]) + ln_weight(xy[1::2], covariance[1::2]) > ln_weight(xy, covariance)
-    assert bounds.margin(points(xy, covariance, range(depth)), Prior.of(Model())) < 0
+    assert Bounds(depth, Prior.of(Model())).margin(points(xy, covariance, range(depth))) < 0
 
 
 def test_objects_are_called_separated_only_when_they_are_optimal():
@@ -94,7 +93,7 @@ def test_objects_are_called_separated_only_when_they_are_optimal():
         exposures, labels = np.sort(rng.permutation(10)[:6] // 2), np.arange(6) % 2
         covariance = random_errors(rng, 6, 0.07, ellipses=True)
         xy = rng.normal(0, 0.12, (6, 2)) + labels[:, None] * [apart, 0]
-        outcomes.append(bounds.separated(points(xy, covariance, exposures), labels, Prior.of(Model())))
+        outcomes.append(Bounds(6, Prior.of(Model())).separated(points(xy, covariance, exposures), labels))
         if outcomes[-1]:
             value = sum(ln_weight(xy[labels == label], covariance[labels == label]) for label in (0, 1))
             assert value == pytest.approx(brute_force(xy, covariance, exposures))

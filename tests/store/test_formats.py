@@ -9,7 +9,7 @@ import fastavro
 import pytest
 
 from stream_xmatch import Fold, Matcher, Settings, read_events
-from stream_xmatch._events.block import event_schema
+from stream_xmatch._events.decode import decode_events, event_schema
 from stream_xmatch._inputs.compact import encode_batch
 from stream_xmatch._inspect.report import meanings
 from stream_xmatch._shard.shard import Shard
@@ -32,7 +32,7 @@ def test_an_old_store_opens_whole(sample):
     with Store.open(sample / "sky") as store:
         assert list(check_store(store)) == []
         (parcel,) = store.outbox()
-        assert (list(parcel.events), parcel.rejects[0].code, store.position("note")) == (
+        assert (decode_events(parcel.events), parcel.rejects[0].code, store.position("note")) == (
             events[-1:],
             "position",
             "kept",
@@ -77,4 +77,5 @@ def test_an_old_tile_keeps_its_ceded_ground_and_its_letters_are_understood(sampl
         seam = Shard(store, tiling, tiling.seam, Settings(), float)
         for letter in letters:
             seam.apply(prepared := seam.prepare([letter], str), {})
-    assert [(event["version"], event["n_detections"]) for event in prepared.step.parcel.events] == [(2, 2)]
+    (event,) = decode_events(prepared.step.parcel.events)
+    assert (event["version"], event["n_detections"]) == (2, 2)

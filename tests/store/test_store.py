@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from stream_xmatch._errors import StoreError
-from stream_xmatch._events.block import EventBlock
 from stream_xmatch._model.detections import Batch, Reject
+from stream_xmatch._model.events import EventBlock
 from stream_xmatch._model.records import OBJECT, ROW
 from stream_xmatch._store import keys
 from stream_xmatch._store.check import check_store
@@ -37,7 +37,8 @@ def test_state_position_and_events_commit_together_or_not_at_all(tmp_path, monke
         assert syncs == [True]
         run.restart()
         (kept,) = run.store.outbox()
-        assert (list(kept.events), kept.rejects, run.store.position("input")) == (list(sent.events), sent.rejects, 2)
+        assert (kept.events.bodies(), kept.rejects) == (sent.events.bodies(), sent.rejects)
+        assert run.store.position("input") == 2
         run.store.acknowledge(kept.step, {"input": None})
         run.restart()
         assert (list(run.store.outbox()), run.store.outbox_bytes(), run.store.positions()) == ([], 0, {})

@@ -107,7 +107,7 @@ def _inject(fault, folder):
     }[fault.point]()
 
 
-def _child(arguments, folder, fault, environment, file_size_limit):
+def _child(arguments, folder, fault, environment, file_size_limit, executable):
     from stream_xmatch._cli.main import main
 
     with open(folder / "output", "wb") as output:
@@ -116,6 +116,9 @@ def _child(arguments, folder, fault, environment, file_size_limit):
     os.environ.update(environment)
     if file_size_limit:
         resource.setrlimit(resource.RLIMIT_FSIZE, (file_size_limit, file_size_limit))
+    if executable:
+        del os.environ["PYTHONPATH"]
+        os.execv(executable, [executable, *arguments])
     if fault:
         _inject(fault, folder)
     sys.argv = ["stream-xmatch", *arguments]
@@ -125,7 +128,7 @@ def _child(arguments, folder, fault, environment, file_size_limit):
 @cache
 def _context():
     # The fork server does not inherit sys.path.
-    os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
+    os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), str(ROOT)]))
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["tests.support.process_preload"])
     return context
@@ -140,13 +143,17 @@ def wait_until(condition, seconds=PATIENCE_SECONDS, what="the condition"):
 
 
 class Process:
-    """`stream-xmatch ARGUMENTS`, started at once. Leaving its `with` block kills it."""
+    """`stream-xmatch ARGUMENTS`, started at once. Leaving its `with` block kills it.
 
-    def __init__(self, *arguments, fault=None, environment=None, file_size_limit=None):
+    With `executable`, it is that installed command, and not the checkout's.
+    """
+
+    def __init__(self, *arguments, fault=None, environment=None, file_size_limit=None, executable=None):
         self._temporary = tempfile.TemporaryDirectory(prefix="stream-xmatch-process-")
         self._folder = Path(self._temporary.name)
         (self._folder / "output").touch()
-        values = [str(argument) for argument in arguments], self._folder, fault, environment or {}, file_size_limit
+        words = [str(argument) for argument in arguments]
+        values = words, self._folder, fault, environment or {}, file_size_limit, executable
         self._process = _context().Process(target=_child, args=values, daemon=True)
         self._process.start()
 

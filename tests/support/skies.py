@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from stream_xmatch._engine.counters import Counters
 from stream_xmatch._engine.engine import Engine
+from stream_xmatch._events.decode import decode_events
 from stream_xmatch._events.fold import Fold
 from stream_xmatch._model.detections import Batch, Detections
 from stream_xmatch._model.ids import Ids
@@ -114,7 +115,7 @@ class Run:
     def follow(self, step):
         self.rejects, self.counters = step.parcel.rejects, self.counters + step.counters
         self.store.acknowledge(step.parcel.step)
-        events = list(step.parcel.events)
+        events = decode_events(step.parcel.events)
         for event in events:
             self.fold.apply(event)
             self.latest[event["object_id"]] = event

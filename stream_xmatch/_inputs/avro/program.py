@@ -9,25 +9,12 @@ from typing import Any
 import numpy as np
 
 from stream_xmatch._arrays import Array
+from stream_xmatch._inputs.avro.walk import Code
 from stream_xmatch._inputs.problems import BadRecord, shown
 from stream_xmatch._limits import MAX_NESTING, MAX_SCHEMA_FIELDS
 
-# A step is (code, a, b). For a value, `a` is the slot that keeps it, or -1.
-# The codes are compiled into walk.py, whose cache notices a change only to that file.
-SKIP = 0  # a bytes
-OPTIONAL = 1  # a union with null, of which branch a takes b bytes
-LONG, FLOAT, DOUBLE, BOOLEAN, STRING = 2, 3, 4, 5, 6
-UNION = 7  # a branches; the next a steps are jumps to them
-JUMP = 8  # to a
-LOOP = 9  # an array or map starts; its REPEAT is at a
-REPEAT = 10  # back to a for each item
-ITEM = 11  # values go to a new row from here on
-OWN = 12  # and to the record's own row again
-ENOUGH = 13  # nothing further is wanted
-END = 14
-
-_VALUES = {"int": LONG, "long": LONG, "enum": LONG, "float": FLOAT, "double": DOUBLE, "boolean": BOOLEAN}
-_VALUES |= {"string": STRING, "bytes": STRING}
+_VALUES = {"int": Code.LONG, "long": Code.LONG, "enum": Code.LONG, "float": Code.FLOAT, "double": Code.DOUBLE}
+_VALUES |= {"boolean": Code.BOOLEAN, "string": Code.STRING, "bytes": Code.STRING}
 _WIDTHS = {"float": 4, "double": 8, "boolean": 1}
 
 
@@ -51,10 +38,10 @@ class Program:
             self._add(schema, wanted, "", 0)
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise BadRecord("corrupt", f"the Avro schema is not valid ({shown(error)})") from error
-        self._emit(END)
+        self._emit(Code.END)
         self.steps: Array = np.array(self._steps, np.int64)
 
-    def _emit(self, code: int, a: int = 0, b: int = 0) -> int:
+    def _emit(self, code: Code, a: int = 0, b: int = 0) -> int:
         self._steps.append([code, a, b])
         return len(self._steps) - 1
 
@@ -80,7 +67,7 @@ class Program:
         elif kind == "fixed":
             if not 0 <= int(schema["size"]) < 2**31:
                 raise ValueError("size of a fixed type")
-            self._emit(SKIP, int(schema["size"]))
+            self._emit(Code.SKIP, int(schema["size"]))
         elif kind in _VALUES:
             slot = wanted if isinstance(wanted, int) and kind != "enum" else -1
             self.found.add(slot)
@@ -94,32 +81,32 @@ class Program:
         for i, field in enumerate(fields):
             self._add(field["type"], wanted.get(field["name"]), space, depth + 1)
             if depth == 0 and i == last:
-                self._emit(ENOUGH)
+                self._emit(Code.ENOUGH)
 
     def _union(self, branches: list[Any], wanted: Wanted, space: str, depth: int) -> None:
         if wanted is None and len(branches) == 2 and "null" in branches:
             other = 1 - branches.index("null")
             if isinstance(branches[other], str) and branches[other] in _WIDTHS:
-                self._emit(OPTIONAL, other, _WIDTHS[branches[other]])
+                self._emit(Code.OPTIONAL, other, _WIDTHS[branches[other]])
                 return
-        self._emit(UNION, len(branches))
+        self._emit(Code.UNION, len(branches))
         exits = []
-        for entry, branch in zip([self._emit(JUMP) for _ in branches], branches, strict=True):
+        for entry, branch in zip([self._emit(Code.JUMP) for _ in branches], branches, strict=True):
             self._steps[entry][1] = len(self._steps)
             self._add(branch, wanted, space, depth + 1)
-            exits.append(self._emit(JUMP))
+            exits.append(self._emit(Code.JUMP))
         for step in exits:
             self._steps[step][1] = len(self._steps)
 
     def _loop(self, schema: Any, wanted: Wanted, space: str, depth: int) -> None:
-        loop = self._emit(LOOP)
+        loop = self._emit(Code.LOOP)
         if schema["type"] == "map":
-            self._emit(STRING, -1)
+            self._emit(Code.STRING, -1)
             self._add(schema["values"], None, space, depth + 1)
         elif isinstance(wanted, Items):
-            self._emit(ITEM)
+            self._emit(Code.ITEM)
             self._add(schema["items"], wanted.fields, space, depth + 1)
-            self._emit(OWN)
+            self._emit(Code.OWN)
         else:
             self._add(schema["items"], None, space, depth + 1)
-        self._steps[loop][1] = self._emit(REPEAT, loop + 1)
+        self._steps[loop][1] = self._emit(Code.REPEAT, loop + 1)

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from stream_xmatch._arrays import Bools, Bytes, Floats, Ints
-from stream_xmatch._inputs.avro import walk as w
 from stream_xmatch._inputs.avro.container import too_many, truncated
 from stream_xmatch._inputs.avro.program import Program
+from stream_xmatch._inputs.avro.walk import Kind, Status, Walker
 from stream_xmatch._inputs.problems import BadRecord
-from stream_xmatch._limits import MAX_MESSAGE_DETECTIONS, MAX_NESTING
+from stream_xmatch._limits import MAX_MESSAGE_DETECTIONS
 from stream_xmatch._model.ids import INTEGER, MISSING, Ids
 
 SLOTS = 12
@@ -20,29 +20,29 @@ class Rows:
         self.values = np.empty((capacity, SLOTS + 1), np.int64)
         self.kinds = np.empty((capacity, SLOTS), np.uint8)
         self.text = np.empty(16 * capacity, np.uint8)
-        self._state = np.zeros(2 * MAX_NESTING + 6, np.int64)
+        self._walker = Walker(self.values, self.kinds, self.text)
 
     def __len__(self) -> int:
-        return int(self._state[0])
+        return self._walker.rows
 
     def drop_from(self, row: int) -> None:
-        self._state[0] = row
+        self._walker.rows = row
 
     def add(self, program: Program, data: bytes, start: int, end: int, records: int, stop_early: bool) -> None:
-        while status := w.walk(
-            data, start, end, records, stop_early, program.steps, self.values, self.kinds, self.text, self._state
-        ):
-            if status == w.TRUNCATED:
+        while status := self._walker.walk(program.steps, data, start, end, records, stop_early):
+            if status == Status.TRUNCATED:
                 raise truncated()
-            if status == w.CORRUPT:
+            if status == Status.CORRUPT:
                 raise BadRecord("corrupt", "the Avro data does not follow its schema")
-            self._grow(end - start)
+            if status == Status.NEEDS_TEXT:
+                used = self._walker.text_bytes
+                self.text = np.concatenate([self.text[:used], np.empty(used + end - start, np.uint8)])
+            else:
+                self._add_room_for_rows()
+            self._walker.write_to(self.values, self.kinds, self.text)
 
-    def _grow(self, size: int) -> None:
-        rows, used = self._state[:2].tolist()
-        if len(self.text) - used < size:
-            self.text = np.concatenate([self.text[:used], np.empty(used + size, np.uint8)])
-            return
+    def _add_room_for_rows(self) -> None:
+        rows = len(self)
         if len(self.kinds) - rows > MAX_MESSAGE_DETECTIONS:
             raise too_many()
         spare = min(4 * len(self.kinds), rows + MAX_MESSAGE_DETECTIONS + 1)
@@ -71,26 +71,26 @@ class Picked:
         return self._values[:, slot].copy(), self._kinds[:, slot]
 
     def absent(self, name: str) -> Bools:
-        return np.asarray(self._slot(name)[1] == w.NULL)
+        return np.asarray(self._slot(name)[1] == Kind.ABSENT)
 
     def numbers(self, name: str) -> Floats:
         values, kinds = self._slot(name)
-        result = np.where(kinds == w.REAL, values.view(np.float64), np.nan)
-        if (kinds != w.REAL).any():
+        result = np.where(kinds == Kind.REAL, values.view(np.float64), np.nan)
+        if (kinds != Kind.REAL).any():
             with np.errstate(invalid="ignore"):
-                result = np.where(kinds == w.SINGLE, values.astype(np.uint32).view(np.float32), result)
-            result = np.where(kinds == w.WHOLE, values, result)
-            self.bad[f"{name} is text, not a number"] = kinds == w.TEXT
+                result = np.where(kinds == Kind.SINGLE, values.astype(np.uint32).view(np.float32), result)
+            result = np.where(kinds == Kind.WHOLE, values, result)
+            self.bad[f"{name} is text, not a number"] = kinds == Kind.TEXT
         return result
 
     def ids(self, name: str) -> Ids:
         values, kinds = self._slot(name)
-        whole = kinds == w.WHOLE
+        whole = kinds == Kind.WHOLE
         ids = Ids(np.where(whole, INTEGER, MISSING).astype(np.uint8), np.where(whole, values, 0))
         if whole.all():
             return ids
-        self.bad[f"{name} is a floating-point number, so it may be rounded"] = (kinds == w.SINGLE) | (kinds == w.REAL)
-        if not (kinds == w.TEXT).any():
+        self.bad[f"{name} is a floating-point number, so it may be rounded"] = np.isin(kinds, (Kind.SINGLE, Kind.REAL))
+        if not (kinds == Kind.TEXT).any():
             return ids
         words, index = self.words(name)
         text = Ids.from_values(words)[index]
@@ -99,7 +99,7 @@ class Picked:
     def words(self, name: str) -> tuple[list[str | None], Ints]:
         """The distinct texts of a slot, with None for none, and each row's place among them."""
         values, kinds = self._slot(name)
-        values[kinds != w.TEXT] = 0
+        values[kinds != Kind.TEXT] = 0
         data = self._text[: (values.max(initial=0) >> 32) + (values.max(initial=0) & 0xFFFFFFFF)].tobytes()
         starts = values >> 32
         places: dict[bytes, int] = {}

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from stream_xmatch._arrays import Array, Bools
-from stream_xmatch._inputs import arrow
+from stream_xmatch._model import arrow
 
 
 def to_arrow(values: Any, mask: Bools | None = None) -> arrow.Arrow:

@@ -11,7 +11,6 @@ from typing import IO, Any
 import numpy as np
 
 from stream_xmatch._errors import InputError
-from stream_xmatch._inputs import arrow
 from stream_xmatch._inputs.batches import Piece
 from stream_xmatch._inputs.options import ReadOptions, choices
 from stream_xmatch._inputs.problems import listed, shown
@@ -21,6 +20,7 @@ from stream_xmatch._inputs.tables.convert import Converter
 from stream_xmatch._inputs.tables.slab import SLAB_ROWS, Column
 from stream_xmatch._inputs.tables.text import as_utf8, utf8_blocks
 from stream_xmatch._limits import MAX_NESTING, MAX_VOTABLE_BYTES
+from stream_xmatch._model import arrow
 
 _SLAB_BYTES = 32 << 20
 _DECLARATION = re.compile(rb"\s*<\?xml[^>]*\?>")

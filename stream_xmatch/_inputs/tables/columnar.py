@@ -10,13 +10,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from stream_xmatch._errors import InputError
-from stream_xmatch._inputs import arrow
 from stream_xmatch._inputs.batches import Piece
 from stream_xmatch._inputs.options import ReadOptions
 from stream_xmatch._inputs.surveys import SURVEYS, Survey
 from stream_xmatch._inputs.tables.convert import Converter
 from stream_xmatch._inputs.tables.parquet_pages import check_cells, safe_batch_rows
 from stream_xmatch._inputs.tables.slab import SLAB_ROWS, Column, Slab
+from stream_xmatch._model import arrow
 from stream_xmatch._model.detections import Trace
 
 _ALERT_ROWS = 512  # each may carry a thousand earlier detections

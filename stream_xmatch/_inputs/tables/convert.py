@@ -7,7 +7,7 @@ import numpy as np
 
 from stream_xmatch._arrays import Array, Bools, Floats
 from stream_xmatch._errors import InputError
-from stream_xmatch._inputs import arrow, surveys
+from stream_xmatch._inputs import surveys
 from stream_xmatch._inputs.batches import Piece
 from stream_xmatch._inputs.compact import with_surveys
 from stream_xmatch._inputs.options import ReadOptions
@@ -17,6 +17,7 @@ from stream_xmatch._inputs.tables.mapping import map_columns
 from stream_xmatch._inputs.tables.settle import announce, settled
 from stream_xmatch._inputs.tables.slab import Column, Faults, Slab
 from stream_xmatch._inputs.tables.units import arcsec_in, seconds_of_time, square_arcsec_in
+from stream_xmatch._model import arrow
 from stream_xmatch._model.detections import DEFAULT_SURVEY, SOLAR_SYSTEM, TAI, Batch, Detections, Reject
 from stream_xmatch._model.ids import Ids
 

@@ -13,7 +13,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from stream_xmatch._inputs import arrow
 from stream_xmatch._inputs.batches import Piece
 from stream_xmatch._inputs.options import ReadOptions
 from stream_xmatch._inputs.tables.convert import TEXT_FIELDS, Converter
@@ -22,6 +21,7 @@ from stream_xmatch._inputs.tables.headers import find_dialect
 from stream_xmatch._inputs.tables.slab import Slab
 from stream_xmatch._inputs.tables.text import line_blocks
 from stream_xmatch._limits import MAX_LINE_BYTES
+from stream_xmatch._model import arrow
 from stream_xmatch._model.detections import Reject
 
 _MOST_HEADER_LINES = 20_000

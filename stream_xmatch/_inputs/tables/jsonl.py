@@ -7,7 +7,6 @@ from typing import IO, Any, cast
 import numpy as np
 
 from stream_xmatch._errors import InputError
-from stream_xmatch._inputs import arrow
 from stream_xmatch._inputs.batches import Piece
 from stream_xmatch._inputs.options import ReadOptions
 from stream_xmatch._inputs.surveys import SURVEYS
@@ -15,6 +14,7 @@ from stream_xmatch._inputs.tables.convert import Converter
 from stream_xmatch._inputs.tables.slab import Column, Faults, Slab
 from stream_xmatch._inputs.tables.text import line_blocks
 from stream_xmatch._limits import MAX_SCHEMA_FIELDS
+from stream_xmatch._model import arrow
 from stream_xmatch._model.detections import Reject
 
 

@@ -5,13 +5,13 @@ from functools import lru_cache
 import numpy as np
 
 from stream_xmatch._errors import InputError
-from stream_xmatch._inputs import arrow
 from stream_xmatch._inputs.options import ReadOptions
 from stream_xmatch._inputs.problems import log, shown, warn_once
 from stream_xmatch._inputs.surveys import ZTF, Survey
 from stream_xmatch._inputs.tables import geometry, times, values
 from stream_xmatch._inputs.tables.mapping import Pick
 from stream_xmatch._inputs.tables.slab import Faults
+from stream_xmatch._model import arrow
 
 _SAMPLE_ROWS = 100
 

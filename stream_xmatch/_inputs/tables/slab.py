@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from stream_xmatch._arrays import Ints
-from stream_xmatch._inputs.arrow import Arrow
+from stream_xmatch._model.arrow import Arrow
 from stream_xmatch._model.detections import Reject, Trace
 
 SLAB_ROWS = 65_536

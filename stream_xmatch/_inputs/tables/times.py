@@ -7,13 +7,13 @@ import numpy as np
 import pyarrow as pa
 
 from stream_xmatch._arrays import Array, Bools, Floats
-from stream_xmatch._inputs import arrow
-from stream_xmatch._inputs.arrow import Arrow
 from stream_xmatch._inputs.problems import shown
 from stream_xmatch._inputs.surveys import MJD_ZERO
 from stream_xmatch._inputs.tables import values
 from stream_xmatch._inputs.tables.mapping import Pick
 from stream_xmatch._inputs.tables.slab import Faults
+from stream_xmatch._model import arrow
+from stream_xmatch._model.arrow import Arrow
 
 _UNIX_MJD = 40587
 _DAY_MICROSECONDS = 86_400_000_000

@@ -10,10 +10,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from stream_xmatch._arrays import Bools, Floats
-from stream_xmatch._inputs import arrow
-from stream_xmatch._inputs.arrow import Arrow
 from stream_xmatch._inputs.problems import shown
 from stream_xmatch._inputs.tables.slab import Faults
+from stream_xmatch._model import arrow
+from stream_xmatch._model.arrow import Arrow
 from stream_xmatch._model.ids import INTEGER, MISSING, Ids
 
 NO_VALUE = {"", "nan", "-nan", "null", "none", "na", "n/a", "#n/a", "nat", "-", "--", "---", "...", "\\n", "<na>", "?"}

@@ -57,6 +57,17 @@ def from_ints(values: Ints) -> Arrow:
     return pa.Array.from_buffers(pa.int64(), len(values), [None, pa.py_buffer(np.ascontiguousarray(values, np.int64))])
 
 
+def from_numbers(values: Array, missing: Bools | None = None) -> Arrow:
+    """Numbers or booleans, in their own type. NaN is missing too."""
+    if values.dtype == bool:
+        return from_bools(values)
+    if values.dtype.kind == "f":
+        missing = np.isnan(values) if missing is None else missing | np.isnan(values)
+    validity = from_bools(~missing).buffers()[1] if missing is not None and missing.any() else None
+    buffers = [validity, pa.py_buffer(np.ascontiguousarray(values))]
+    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), buffers)
+
+
 def packed_text(data: bytes | Bytes, lengths: Array) -> Arrow:
     """Text from its bytes end to end, which must be valid UTF-8."""
     buffers = [None, pa.py_buffer(offsets(lengths)), pa.py_buffer(data)]

@@ -1,0 +1,20 @@
+from enum import IntEnum
+
+from stream_xmatch._arrays import Array, Ints
+from stream_xmatch._events.encode import Entries
+
+class EventType(IntEnum):
+    CREATED = 0
+    UPDATED = 1
+    MERGED = 2
+
+def event_counts(changes: Array) -> Ints: ...
+def write_events(
+    changes: Array,
+    objects: Array,
+    descriptions: Array,
+    entries: Entries,
+    step: int,
+    first_sequence: int,
+    times_ms: tuple[int, int] | None,
+) -> tuple[bytes, Ints]: ...

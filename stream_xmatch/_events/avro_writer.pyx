@@ -1,0 +1,239 @@
+"""Writes association events as Avro, straight from arrays. Tests hold it to `schemas/association_event.avsc`."""
+
+cimport cython
+from libc.math cimport isnan, sqrt
+from libc.stdint cimport int64_t, uint8_t, uint64_t
+from libc.string cimport memcpy
+
+from stream_xmatch._model.records cimport Description, Row, Sky, Summary
+
+import numpy as np
+
+from stream_xmatch._arrays import offsets
+from stream_xmatch._model import detections, records
+
+
+cpdef enum EventType:
+    CREATED, UPDATED, MERGED
+
+cdef enum:
+    ENTRIES_PER_EVENT = 500  # a larger change goes out as several versions, so that none outgrows a Kafka message
+    # The most that each takes, apart from text.
+    EVENT_BYTES = 260
+    ENTRY_BYTES = 180
+
+cdef enum:  # an event's lists
+    ADDED, REMOVED, RESCORED
+
+cdef int TAI = detections.TAI, DUPLICATE = records.DUPLICATE, HAS_ALIAS = records.HAS_ALIAS
+cdef int PROVED = records.PROVED, SOLAR = records.SOLAR
+
+cdef packed struct Change:  # encode.CHANGE
+    int64_t slot, type, members, added, removed, rescored, split_from, merged_into
+
+cdef packed struct Entry:  # encode.ENTRY
+    int64_t row, other, survey, id, exposure_id, alias
+
+
+cdef inline int64_t _event_count(const Change *change) noexcept nogil:
+    return max(1, (change.added + change.removed + change.rescored + ENTRIES_PER_EVENT - 1) // ENTRIES_PER_EVENT)
+
+
+def event_counts(const Change[::1] changes):
+    """How many events each change takes."""
+    cdef int64_t[::1] counts = np.empty(len(changes), np.int64)
+    for i in range(len(changes)):
+        counts[i] = _event_count(&changes[i])
+    return counts.base
+
+
+@cython.final
+cdef class _Output:
+    """Avro's primitive types. A union's first branch is null."""
+
+    cdef uint8_t[::1] data
+    cdef Py_ssize_t size
+
+    cdef inline void byte(self, uint8_t value) noexcept nogil:
+        self.data[self.size] = value
+        self.size += 1
+
+    cdef inline void raw(self, const void *source, Py_ssize_t size) noexcept nogil:
+        self.size += size
+        # Going by the last byte lets a build with bounds checks see an overrun.
+        memcpy(&self.data[self.size - 1] - (size - 1), source, size)
+
+    cdef inline void integer(self, int64_t value) noexcept nogil:
+        cdef uint64_t rest = (<uint64_t>value << 1) ^ <uint64_t>(value >> 63)
+        while rest > 127:
+            self.byte(rest & 127 | 128)
+            rest >>= 7
+        self.byte(rest)
+
+    cdef inline void single(self, float value) noexcept nogil:
+        self.raw(&value, 4)
+
+    cdef inline void real(self, double value) noexcept nogil:
+        self.raw(&value, 8)
+
+    cdef inline bint present(self, bint is_present) noexcept nogil:
+        self.byte(2 if is_present else 0)
+        return is_present
+
+    cdef void decimal(self, int64_t value) noexcept nogil:
+        """An integer as a string."""
+        cdef uint8_t[20] text
+        cdef Py_ssize_t start = 20
+        cdef uint64_t rest = -<uint64_t>value if value < 0 else <uint64_t>value
+        while rest or start == 20:
+            start -= 1
+            text[start] = c"0" + rest % 10
+            rest //= 10
+        if value < 0:
+            start -= 1
+            text[start] = c"-"
+        self.integer(20 - start)
+        self.raw(&text[start], 20 - start)
+
+    cdef inline void object_or_null(self, int64_t object_id) noexcept nogil:
+        if self.present(object_id > 0):
+            self.decimal(object_id)
+
+    cdef inline void real_or_null(self, double value) noexcept nogil:
+        if self.present(not isnan(value)):
+            self.real(value)
+
+    cdef inline void time_or_null(self, int64_t milliseconds) noexcept nogil:
+        if self.present(milliseconds >= 0):
+            self.integer(milliseconds)
+
+
+@cython.final
+cdef class _EventWriter:
+    cdef _Output out
+    cdef int64_t[::1] bounds
+    cdef Py_ssize_t events, entries_used
+    cdef const Entry[::1] entries
+    cdef const Row[::1] rows
+    cdef const Sky[::1] sky
+    cdef const uint8_t[::1] text
+    cdef const int64_t[::1] text_bounds
+    cdef int64_t step, first_sequence, received_at_ms, decided_at_ms
+
+    def __init__(self, Py_ssize_t events, entries, step, first_sequence, times_ms):
+        self.entries, self.rows, self.sky = entries.items, entries.rows, entries.sky
+        self.step, self.first_sequence = step, first_sequence
+        self.received_at_ms, self.decided_at_ms = times_ms or (-1, -1)
+        lengths = np.array([*map(len, entries.text), 0])  # the last stands for no text
+        self.text, self.text_bounds = b"".join(entries.text), offsets(lengths)
+        text_bytes = sum([lengths[entries.items[name]].sum() for name in ("survey", "id", "exposure_id", "alias")])
+        self.out, self.bounds = _Output(), np.zeros(events + 1, np.int64)
+        self.out.data = np.empty(events * EVENT_BYTES + len(self.entries) * ENTRY_BYTES + text_bytes, np.uint8)
+
+    cdef void change(self, const Change *change, const Summary *obj, const Description *description) noexcept nogil:
+        cdef int64_t pieces = _event_count(change), members = change.members, kind, room, count
+        cdef int64_t[3] left = [change.added, change.removed, change.rescored]
+        for piece in range(pieces):
+            kind = change.type if piece == (0 if change.type == CREATED else pieces - 1) else <int64_t>UPDATED
+            self.out.integer(kind)
+            self.out.decimal(obj.id)
+            self.out.integer(obj.version - pieces + 1 + piece)
+            self.out.integer(self.step)
+            self.out.integer(self.first_sequence + self.events)
+            room = ENTRIES_PER_EVENT
+            for which in range(3):
+                count = min(left[which], room)
+                self.entry_list(which, count)
+                left[which] -= count
+                room -= count
+                members += count if which == ADDED else -count if which == REMOVED else 0
+            self.out.object_or_null(change.split_from if kind == CREATED else 0)
+            self.out.object_or_null(change.merged_into if kind == MERGED else 0)
+            self.summary(obj, description, members)
+            self.out.time_or_null(self.received_at_ms)
+            self.out.time_or_null(self.decided_at_ms)
+            self.events += 1
+            self.bounds[self.events] = self.out.size
+
+    cdef void entry_list(self, int which, int64_t count) noexcept nogil:
+        if count:
+            self.out.integer(count)
+        for _ in range(count):
+            entry = &self.entries[self.entries_used]
+            row = &self.rows[entry.row]
+            self.entries_used += 1
+            self.name(0, entry.survey)
+            self.name(row.id, entry.id)
+            if which == ADDED:
+                self.detection(entry, row)
+                self.score(row)
+                self.out.object_or_null(entry.other)
+            elif which == REMOVED:
+                self.out.decimal(entry.other)
+            else:
+                self.score(row)
+        self.out.integer(0)
+
+    cdef inline void name(self, int64_t number, int64_t text) noexcept nogil:
+        if text < 0:
+            self.out.decimal(number)
+            return
+        cdef int64_t start = self.text_bounds[text], size = self.text_bounds[text + 1] - start
+        self.out.integer(size)
+        if size:
+            self.out.raw(&self.text[start], size)
+
+    cdef void detection(self, const Entry *entry, const Row *row) noexcept nogil:
+        cdef const Sky *sky = &self.sky[entry.row]
+        cdef double det = sky.lxx * sky.lyy - sky.lxy * sky.lxy
+        self.name(row.exposure_id, entry.exposure_id)
+        if self.out.present(row.flags & HAS_ALIAS != 0):
+            self.name(row.alias, entry.alias)
+        self.out.real(row.ra)
+        self.out.real(row.dec)
+        self.out.single(sqrt(sky.lyy / det))
+        self.out.single(sqrt(sky.lxx / det))
+        self.out.single(0.0 - sky.lxy / sqrt(sky.lxx * sky.lyy))
+        self.out.real_or_null(row.mjd)
+        self.out.integer(row.flags & TAI != 0)
+
+    cdef void score(self, const Row *row) noexcept nogil:
+        self.out.single(row.probability)
+        self.out.object_or_null(row.runner_up)
+        self.out.single(row.runner_up_probability)
+        self.out.byte(row.flags & DUPLICATE != 0)
+
+    cdef void summary(self, const Summary *obj, const Description *description, int64_t members) noexcept nogil:
+        self.out.real(description.ra)
+        self.out.real(description.dec)
+        self.out.single(description.ra_err)
+        self.out.single(description.dec_err)
+        self.out.single(description.corr)
+        self.out.integer(members)
+        self.out.integer(obj.n)
+        self.out.real_or_null(obj.first_mjd)
+        self.out.real_or_null(obj.last_mjd)
+        self.out.real(description.ln_bayes)
+        self.out.real(description.ln_weight)
+        self.out.real(obj.chi2)
+        self.out.byte(obj.flags & PROVED != 0)
+        self.out.integer(obj.path)
+        self.out.byte(obj.flags & SOLAR != 0)
+
+
+def write_events(
+    changes,
+    const Summary[::1] objects,
+    const Description[::1] descriptions,
+    entries,
+    step,
+    first_sequence,
+    times_ms,
+):
+    """The events' bytes, and where each starts, followed by the length."""
+    cdef _EventWriter writer = _EventWriter(event_counts(changes).sum(), entries, step, first_sequence, times_ms)
+    cdef const Change[::1] listed = changes
+    with nogil:
+        for i in range(len(listed)):
+            writer.change(&listed[i], &objects[i], &descriptions[i])
+    return writer.out.data.base[:writer.out.size].tobytes(), writer.bounds.base

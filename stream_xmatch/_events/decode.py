@@ -1,0 +1,25 @@
+"""Encoded events as dicts."""
+
+import io
+from functools import cache
+from typing import Any, cast
+
+import fastavro
+
+from stream_xmatch._events.schema import load_schema
+from stream_xmatch._model.events import EventBlock
+
+Event = dict[str, Any]
+
+
+@cache
+def event_schema() -> Any:
+    return fastavro.parse_schema(load_schema("association_event"))
+
+
+def decode_event(body: bytes) -> Event:
+    return cast(Event, fastavro.schemaless_reader(io.BytesIO(body), event_schema()))
+
+
+def decode_events(block: EventBlock) -> list[Event]:
+    return [decode_event(body) for body in block.bodies()]

@@ -1,0 +1,53 @@
+"""The records of records.py, as compiled code sees them. The fields are explained there."""
+
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
+
+
+cdef extern from "Python.h":
+    const double ARCSEC "((1.0 / 3600) * (Py_MATH_PI / 180))"
+
+cdef enum:
+    RECENT_EXPOSURES = 64  # the bits of Summary.recent
+
+cdef packed struct Row:
+    int64_t id, object, exposure_id, alias, runner_up
+    double ra, dec, mjd, ra_err, dec_err, corr
+    float probability, runner_up_probability
+    uint32_t exposure
+    uint16_t survey, flags
+
+cdef packed struct Summary:  # OBJECT
+    int64_t id, alias
+    double x, y, z, mx, my, axx, axy, ayy, chi2, ln_k, first_mjd, last_mjd
+    uint64_t recent
+    int32_t n, members
+    uint32_t version, last_exposure, chunks
+    float extent, reach, margin, pressure
+    uint16_t log_from
+    uint8_t flags, path
+
+cdef packed struct Description:
+    double x, y, z, ra, dec, ra_err, dec_err, corr, ln_bayes, ln_weight
+
+cdef packed struct Fit:
+    double mx, my, axx, axy, ayy, chi2, ln_k
+    int64_t n
+
+cdef packed struct Sky:
+    double x, y, z, lxx, lxy, lyy, ln_k, radius, mjd
+    int64_t exposure
+
+cdef packed struct Point:
+    double x, y, lxx, lxy, lyy, ln_k
+    int64_t exposure
+
+cdef packed struct Score:
+    double probability, runner_up_probability
+    int64_t runner_up
+
+cdef struct Prior:
+    double join, size
+
+
+cdef inline Prior prior_from(object prior):
+    return Prior(prior.join, prior.size)

@@ -1,0 +1,162 @@
+"""What the fuzzer runs. Each target takes any bytes, and may raise only if it has found a fault."""
+
+import io
+import math
+import struct
+from contextlib import suppress
+from functools import cache
+
+import fastavro
+import numpy as np
+
+from stream_xmatch._engine.engine import Engine
+from stream_xmatch._errors import StoreError
+from stream_xmatch._events.decode import decode_events
+from stream_xmatch._inputs.avro.program import Items, Program
+from stream_xmatch._inputs.avro.rows import Picked, Rows
+from stream_xmatch._inputs.compact import encode_batch
+from stream_xmatch._inputs.messages import MessageDecoder, SchemaUnavailable
+from stream_xmatch._inputs.options import ReadOptions
+from stream_xmatch._inputs.problems import BadRecord
+from stream_xmatch._model.detections import Batch, Detections
+from stream_xmatch._model.ids import Ids
+from stream_xmatch._model.records import OBJECT, ROW
+from stream_xmatch._model.settings import Model, Settings
+from stream_xmatch._shard import letters
+from stream_xmatch._store.parcel import Parcel
+from stream_xmatch._store.store import scratch_store
+from tests.support import packets
+from tests.support.streams import crowded_rows, messages_of
+
+
+def _record(name, /, **fields):
+    return {"type": "record", "name": name, "fields": [{"name": key, "type": kind} for key, kind in fields.items()]}
+
+
+_ITEM = _record("Item", skipped=["float", "null"], number=["null", "long", "double", "float"], word=["null", "string"])
+_EVERY_TYPE = _record(
+    "Everything",
+    flag="boolean",
+    tag={"type": "fixed", "name": "Tag", "size": 3},
+    colour={"type": "enum", "name": "Colour", "symbols": ["red", "blue"]},
+    nested={"type": "map", "values": {"type": "array", "items": ["null", "bytes", "int"]}},
+    items={"type": "array", "items": _ITEM},
+    last="double",
+)
+_PROGRAM = Program(_EVERY_TYPE, {"items": Items({"number": 0, "word": 1}), "last": 0})
+_PARSED = fastavro.parse_schema(_EVERY_TYPE)
+
+
+def walker(data):
+    """Wherever fastavro reads a record and writes the same bytes again, the walker must pick the same values."""
+    rows = Rows(1)
+    try:
+        rows.add(_PROGRAM, data, 0, len(data), 1, False)
+    except BadRecord:
+        rows = None
+    try:
+        record, again = fastavro.schemaless_reader(io.BytesIO(data), _PARSED), io.BytesIO()
+        fastavro.schemaless_writer(again, _PARSED, record)
+    except Exception:
+        return
+    if again.getvalue() == data:
+        assert rows is not None
+        picked = Picked(rows, np.arange(len(rows)), ["number", "word"], ())
+        numbers = [
+            record["last"],
+            *(math.nan if item["number"] is None else item["number"] for item in record["items"]),
+        ]
+        np.testing.assert_array_equal(picked.numbers("number"), np.array(numbers, float))
+        words, index = picked.words("word")
+        assert [words[i] for i in index[1:]] == [item["word"] or None for item in record["items"]]
+
+
+def walker_seeds():
+    items = [{"skipped": 1.0, "number": -(2**63), "word": "é"}, {"skipped": None, "number": 0.5, "word": None}]
+    record = {"flag": True, "tag": b"abc", "colour": "blue", "nested": {"k": [None, b"x", 7]}, "last": 2.0}
+    for count in (0, 1, 9):
+        fastavro.schemaless_writer(body := io.BytesIO(), _PARSED, {**record, "items": items * count})
+        yield body.getvalue()
+
+
+def messages(data):
+    """A message is used or rejected, and never harms the good ones on either side."""
+    good = messages_of(crowded_rows(1, 1))[0]
+    with suppress(SchemaUnavailable):
+        batch = MessageDecoder(ReadOptions(with_history=True)).decode([good, data, good], str)
+        assert {reject.origin for reject in batch.rejects} <= {"1"}
+        assert batch.detections.detection_id[np.array([0, -1])].values() == [1, 1]
+
+
+def messages_seeds():
+    yield packets.ztf_packet(history=[packets.ztf_candidate(2), packets.ztf_upper_limit()], cutout_bytes=4)
+    yield from messages_of(crowded_rows(2, 2), each=4)
+    yield from (packets.recompressed(packets.ztf_packet(cutout_bytes=4), codec) for codec in ("snappy", "zstandard"))
+
+
+@cache
+def _empty_store():
+    manager = scratch_store()
+    return manager, manager.__enter__()
+
+
+_DETECTION = struct.Struct("<qb6dB8s")
+
+
+def _detections(data):
+    whole = data[: min(len(data) // _DETECTION.size, 24) * _DETECTION.size]
+    rows = list(_DETECTION.iter_unpack(whole))
+    ids, exposures, ra, dec, ra_err, dec_err, corr, mjd, flags, words = zip(*rows, strict=True) if rows else [()] * 10
+    aliases = Ids.from_values(word.strip(b"\0").decode("latin-1") * 20 for word in words)
+    more = {"corr": corr, "mjd": mjd, "flags": np.array(flags, np.uint8) & 3, "survey_object_id": aliases}
+    return Detections.build(Ids.from_values(ids), Ids.from_values(exposures), ra, dec, ra_err, dec_err, **more)
+
+
+def step(data):
+    """Any numbers survive our own message, go through the solver, and come out in events that fastavro reads."""
+    given = _detections(data)
+    batch = MessageDecoder(ReadOptions()).decode([encode_batch(given)], str)
+    assert batch.detections.detection_id.values() == given.detection_id.values()
+    np.testing.assert_array_equal(batch.detections.ra_err, given.ra_err)
+    settings = Settings(column_budget=100, duplicate_radius=0.5 * (len(data) % 2))
+    engine = Engine(_empty_store()[1], settings)
+    result = engine.prepare(engine.begin(), Batch(batch.detections), None)
+    events = decode_events(Parcel.decode(1, result.parcel.encode()).events)
+    added = [item for event in events for item in event["added"]]
+    assert len(added) == result.counters.stored == len(given) - result.counters.known - result.counters.rejected
+    assert all(0 <= item["probability"] <= 1 for item in added)
+    assert all(math.isfinite(event[name]) for event in events for name in ("ra", "dec", "ra_err_arcsec", "ln_weight"))
+
+
+def step_seeds():
+    for stars, exposures in ((1, 1), (2, 12), (8, 3)):
+        rows = crowded_rows(stars, exposures)
+        yield b"".join(_DETECTION.pack(n, e, ra, dec, s, s, 0, mjd, 0, b"name") for n, e, ra, dec, s, mjd in rows)
+
+
+def records(data):
+    """An entry of the outbox, or a letter between partitions, decodes or is called damaged."""
+    with suppress(StoreError):
+        parcel = Parcel.decode(1, data)
+        assert Parcel.decode(1, parcel.encode()).rejects == parcel.rejects
+    with suppress(StoreError):
+        letters.Handover.decode(data)
+    with suppress(StoreError):
+        letters.decode_claim(letters.CLAIM + data)
+
+
+def records_seeds():
+    engine = Engine(_empty_store()[1], Settings())
+    batch = MessageDecoder(ReadOptions()).decode(messages_of(crowded_rows(2, 2, bad_every=3)), str)
+    yield engine.prepare(engine.begin(), batch, None).parcel.encode()
+    objects = np.zeros(1, OBJECT)
+    objects["members"] = 2
+    yield letters.encode_handover(1, objects, np.zeros(2, ROW), Model().meeting(["a"], Settings()), None)
+
+
+TARGETS = {
+    "walker": (walker, walker_seeds),
+    "messages": (messages, messages_seeds),
+    "step": (step, step_seeds),
+    "records": (records, records_seeds),
+}
