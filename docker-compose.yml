@@ -54,7 +54,7 @@ services:
     restart: unless-stopped
     command: >-
       consume --bootstrap kafka:19092 --topic alerts --events-topic associations --dead-letter-topic rejects
-      --state /data/store --object-density 1440000 --metrics-host 0.0.0.0 --metrics-port 9464 --log-format json
+      --state /data/store --metrics-host 0.0.0.0 --metrics-port 9464 --log-format json
     stop_grace_period: 60s
     ports: ["127.0.0.1:9464:9464"]
     volumes: ["matcher:/data"]
@@ -111,7 +111,7 @@ services:
     deploy: { replicas: 2 }
     command: >-
       worker --bootstrap kafka:19092 --sky-topic sky --partitions 5 --tile-order 11 --events-topic sky-associations
-      --state /data/stores --object-density 1440000 --metrics-host 0.0.0.0 --metrics-port 9466 --log-format json
+      --state /data/stores --metrics-host 0.0.0.0 --metrics-port 9466 --log-format json
     stop_grace_period: 60s
     volumes: ["sky:/data"]
     depends_on:

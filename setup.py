@@ -23,6 +23,7 @@ DIRECTIVES = {
     "cdivision": True,
     "infer_types": True,
     "auto_pickle": False,
+    "show_performance_hints": False,
 }
 # Cython's own support for memoryviews, compiled once and not into every module.
 SHARED = "stream_xmatch._cython"
@@ -34,7 +35,11 @@ class BuildCore(build_ext):
     def build_extensions(self):
         folder = f"build/cython-{BUILD}"
         generated = cythonize(
-            self.extensions, build_dir=folder, compiler_directives=DIRECTIVES, shared_utility_qualified_name=SHARED
+            self.extensions,
+            build_dir=folder,
+            compiler_directives=DIRECTIVES,
+            shared_utility_qualified_name=SHARED,
+            quiet=True,
         )
         sources = {extension.name: extension.sources for extension in generated}
         for extension in self.extensions:

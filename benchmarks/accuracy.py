@@ -89,7 +89,11 @@ def crowded(seeds, _):
 
 
 def transients(seeds, _):
-    variants = {"No density": Settings(), "True density": Settings(object_density=TRUE_DENSITY)}
+    variants = {
+        "Learnt density": Settings(),
+        "True density": Settings(object_density=TRUE_DENSITY),
+        "No density": Settings(object_density=0),
+    }
     compare("With 2% transients", [survey_mock(seed, transients=0.02) for seed in seeds], variants)
 
 
@@ -100,7 +104,7 @@ def giant_mock(seed):
 def _hard_run(mock):
     idle = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     with scratch_store() as store:
-        engine, began = Engine(store, Settings(), keep_events=False), time.process_time()
+        engine, began = Engine(store, Settings(object_density=0), keep_events=False), time.process_time()
         detections, (*earlier, last) = mock.detections(), mock.exposures()
         feed(engine, detections, earlier)
         components = engine.step(Batch(detections[last])).counters.components

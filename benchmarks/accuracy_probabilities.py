@@ -9,7 +9,7 @@ from stream_xmatch._engine.engine import Engine
 from stream_xmatch._events.decode import decode_events
 from stream_xmatch._model.detections import Batch
 from stream_xmatch._model.settings import Settings
-from stream_xmatch._sim.mocks import survey_mock
+from stream_xmatch._sim.mocks import survey_mock, with_tails
 from stream_xmatch._sim.scoring import correct
 from stream_xmatch._sim.trial import stored
 from stream_xmatch._store.store import scratch_store
@@ -80,5 +80,9 @@ def reliability(seeds, folder):
     exposure = np.concatenate([mock.exposure for mock in mocks])[~right & (probability >= EDGES[-2])]
     print(f"\nOf {len(exposure)} wrong matches first published at {EDGES[-2]} or more, ", end="")
     print(f"{(exposure < 5).sum()} were in the first five exposures.")
+    tailed = [outcomes(with_tails(survey_mock(seed, field_arcmin=1), seed, 4), Settings(tails=4)) for seed in seeds]
+    for name in STAGES:
+        probability, right = map(np.concatenate, zip(*(run[name] for run in tailed), strict=True))
+        print(f"With tails, {name.lower()}: {(1 - probability).sum():,.0f} predicted, {(~right).sum():,} found.")
     if folder:
         plot(stages, folder)

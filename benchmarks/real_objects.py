@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from benchmarks.accuracy_report import figure, print_table, save
+from benchmarks.real_skies import TABLES
 from stream_xmatch._engine.engine import Engine
 from stream_xmatch._inputs.batches import join_batches
 from stream_xmatch._inputs.files import read_file
@@ -21,7 +22,6 @@ from stream_xmatch._sim.trial import feed
 from stream_xmatch._store.store import scratch_store
 from stream_xmatch._store.tables import detection_tables
 
-TABLES = {"rubin": "tables/rubin_diasources.parquet", "ztf": "tables/ztf_candidates.csv"}
 LEAST, WHOLE = 10, 0.9
 STREAM_STEP = 200
 

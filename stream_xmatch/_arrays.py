@@ -66,6 +66,10 @@ def lengths(values: Sequence[bytes], dtype: np.dtype[Any]) -> Ints:
 
 def order_by(*keys: Array) -> Ints:
     """A stable order, by the first key and then by the next."""
+    key, bits = keys[0], len(keys[0]).bit_length()
+    if len(keys) == 1 and len(key) > 1000 and key.dtype == np.int64 and not (key >> 63 - bits).any():
+        # With the index in its low bits, a plain sort is stable, and that is several times as fast.
+        return np.sort(key << bits | np.arange(len(key))) & (1 << bits) - 1
     return np.lexsort(keys[::-1])
 
 
@@ -79,8 +83,12 @@ class Groups:
     @classmethod
     def by(cls, names: Ints, members: Ints | None = None) -> "Groups":
         """A group for each distinct name, in their order. Without `members`, it groups the names' indices."""
-        order = np.argsort(names, kind="stable")
+        order = order_by(names)
         return cls(order if members is None else members[order], runs(names[order]))
+
+    @classmethod
+    def apart(cls, members: Ints) -> "Groups":
+        return cls(members, np.arange(len(members) + 1))
 
     def __len__(self) -> int:
         return len(self.bounds) - 1

@@ -3,6 +3,8 @@
 MIN_ERROR_ARCSEC = 1e-6
 # Beyond this the flat-sky Bayes factor stops being accurate, and one detection links whole fields.
 MAX_ERROR_ARCSEC = 600.0
+MAX_MOTION_MAS = 100_000.0  # a year; ten times that of Barnard's star
+MAX_MJD = 1e7  # on either side of zero, for a source that may move
 MAX_ID_BYTES = 256
 MAX_SURVEYS = 65_535
 # Bounds the size prior's share of the linking radius.

@@ -88,9 +88,19 @@ class Matcher:
             counters += step.counters
         return Update(events, rejects, asdict(counters))
 
-    def add(self, detections: Any, *, columns: Mapping[str, str] | None = None, sigma: float | None = None) -> Update:
+    def add(
+        self,
+        detections: Any,
+        *,
+        columns: Mapping[str, str] | None = None,
+        sigma: float | None = None,
+        epoch: float | None = None,
+    ) -> Update:
         """Matches a table, a file or a folder. The arguments are those of `match`, and known detections are skipped."""
-        engine, read = self._open(), ReadOptions(survey=self._settings.survey, columns=columns or {}, sigma=sigma)
+        engine, read = (
+            self._open(),
+            ReadOptions(survey=self._settings.survey, columns=columns or {}, sigma=sigma, epoch=epoch),
+        )
         # All is read first, so that an input that fails halfway commits nothing whose events would be lost.
         return self._deliver(map(engine.step, list(steps_of(batches_of(detections, read, "table")))))
 

@@ -73,11 +73,10 @@ def catalog_batches(catalogs: Sequence[Any], settings: Settings, read: ReadOptio
 
 
 def solve_once(engine: Engine, batches: Iterable[Batch]) -> Iterator[Step]:
-    """The steps that match all the batches, and then re-solve whatever is not yet proved."""
+    """The steps that match all the batches, and then solve the whole again."""
     for batch in steps_of(batches):
         yield engine.step(batch)
-    if engine.counters.proved < engine.counters.components:
-        yield from engine.refine()
+    yield from engine.finish()
 
 
 def _in_input_order(table: pa.Table, given: Iterable[tuple[str, str]]) -> pa.Table:
@@ -91,13 +90,14 @@ def match(
     settings: Settings | None = None,
     columns: Mapping[str, str] | None = None,
     sigma: float | None = None,
+    epoch: float | None = None,
 ) -> Match:
     """Finds the best partition of the catalogs' detections into objects.
 
     A catalog is a mapping of columns, an astropy, pandas or Arrow table, or the path of a file. A folder stands for
     its files. A catalog with no exposure column is one exposure, and one with no id column is numbered from 1.
     `columns` names the column of a field, as in `{"ra": "RAJ2000"}`, and `sigma` is the error in arcseconds of a
-    catalog that quotes none.
+    catalog that quotes none. `epoch` is the year at which the positions hold, of a catalog with no times.
     """
     if not catalogs:
         raise InputError("match needs at least one catalog")
@@ -109,10 +109,10 @@ def match(
         given.extend(zip((d.surveys[i] for i in d.survey.tolist()), map(str, d.detection_id.values()), strict=True))
         return batch
 
-    read = ReadOptions(columns=columns or {}, sigma=sigma)
+    read = ReadOptions(columns=columns or {}, sigma=sigma, epoch=epoch)
     batches = map(noted, catalog_batches(each_file(catalogs), settings, read))
     with scratch_store() as store:
-        engine = Engine(store, settings, keep_events=False)
+        engine = Engine(store, settings, keep_events=False, learns=False)
         rejects = [reject for step in solve_once(engine, batches) for reject in step.parcel.rejects]
         if rejects and not store.totals.detections:
             raise InputError(f"nothing is usable; {rejects[0].origin}: {rejects[0].reason}")

@@ -1,4 +1,4 @@
-"""Widens fitted errors until objects hold together: the matcher's errors are Gaussian, and real ones are not."""
+"""Widens fitted errors until Gaussians of that width hold real objects together."""
 
 import math
 
@@ -25,7 +25,7 @@ class Cuts:
         weight = 1 / np.maximum(fitted.of(tracks.quoted) ** 2, (x * x + y * y) / STRAY_SIGMA**2)
         angle = np.arctan2(tracks.total(2 * weight * x * y), tracks.total(weight * (x * x - y * y))) / 2
         order = order_by(tracks.owner, x * np.cos(angle) + y * np.sin(angle))
-        self._tracks = Tracks(tracks.owner, tracks.xy[:, order], tracks.quoted_cov[:, order])
+        self._tracks = Tracks(tracks.owner, tracks.xy[:, order], tracks.quoted_cov[:, order], tracks.years[order])
         self._starts = runs(tracks.owner)[:-1]
         size = np.bincount(tracks.owner)[tracks.owner]
         left = np.arange(len(tracks)) - self._starts[tracks.owner] + 1

@@ -4,14 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stream_xmatch._arrays import Floats
 from stream_xmatch._calibrate.advice import Cuts, advise
-from stream_xmatch._calibrate.fit import Fit, fit
+from stream_xmatch._calibrate.fit import Fit, core, fit
+from stream_xmatch._calibrate.motion import find_motions
 from stream_xmatch._calibrate.regroup import regroup
 from stream_xmatch._calibrate.residuals import Errors, Tracks
 from stream_xmatch._calibrate.sample import Samples
+from stream_xmatch._calibrate.tails import advise_tails
 from stream_xmatch._errors import InputError
 from stream_xmatch._limits import MIN_ERROR_ARCSEC
 from stream_xmatch._model.records import HAS_ALIAS, Prior
+from stream_xmatch._model.settings import SurveyModel
 
 _LEAST_OBJECTS, _LEAST_DETECTIONS = 5, 100
 
@@ -23,12 +27,16 @@ class Calibration:
     sampled: int
     least: int  # exposures that make an object well observed
     regrouped: bool  # or else grouped by the survey's object ids
-    tracks: Tracks
+    tracks: Tracks  # with their motions taken out
+    speeds: Floats  # of those that move, in mas a year
     fit: Fit
     cuts: Cuts
-    in_use: Errors
+    in_use: SurveyModel
+    gaussian: Errors  # the narrowest that keep objects together without tails
+    holds: bool  # whether any do
     advised: Errors
-    holds: bool  # whether the advised errors keep objects together
+    tails: float  # advised
+    cut_with_tails: int  # objects
 
 
 def _enough(tracks: Tracks) -> bool:
@@ -53,9 +61,26 @@ def calibrate(samples: Samples, survey: str, least: int, ignore_ids: bool) -> Ca
         raise InputError(
             f"the detections of survey {survey!r} have no scatter; do the columns hold objects' mean positions?"
         )
+    motions = find_motions(tracks, core(tracks)[0])
+    tracks, speeds = motions.tracks, motions.speeds
     fitted = fit(tracks)
     cuts = Cuts(tracks, fitted.errors, Prior.of(samples.model).join)
-    in_use = Errors(settings.error_floor, settings.error_scale)
+    gaussian, holds = advise(tracks, fitted, cuts)
+    advised, tails, cut = advise_tails(tracks, fitted) or (gaussian, 0.0, 0)
     return Calibration(
-        survey, sample.seen, len(rows), least, regrouped, tracks, fitted, cuts, in_use, *advise(tracks, fitted, cuts)
+        survey=survey,
+        seen=sample.seen,
+        sampled=len(rows),
+        least=least,
+        regrouped=regrouped,
+        tracks=tracks,
+        speeds=speeds,
+        fit=fitted,
+        cuts=cuts,
+        in_use=settings,
+        gaussian=gaussian,
+        holds=holds,
+        advised=advised,
+        tails=tails,
+        cut_with_tails=cut,
     )

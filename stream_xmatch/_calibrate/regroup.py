@@ -5,9 +5,10 @@ from scipy.spatial import KDTree
 
 from stream_xmatch._arrays import Array, Ints, order_by, runs
 from stream_xmatch._calibrate.fit import core
+from stream_xmatch._calibrate.motion import find_motions
 from stream_xmatch._calibrate.residuals import MEDIAN_RADIUS, Errors, Tracks
 from stream_xmatch._engine.scatter import log
-from stream_xmatch._limits import MAX_ERROR_ARCSEC, MIN_ERROR_ARCSEC
+from stream_xmatch._limits import MAX_ERROR_ARCSEC, MAX_MJD, MIN_ERROR_ARCSEC
 from stream_xmatch._model.detections import Detections
 from stream_xmatch._model.ids import Ids
 from stream_xmatch._model.records import ARCSEC
@@ -26,6 +27,7 @@ _GENEROSITY, _ROOM = (1.5, 4.0), 10.0
 _DENSITY_NEIGHBOUR = 30  # far enough out that an object's own strays hardly count
 _ROUNDS, _SETTLED = 4, 1.15
 _STEP = 20_000
+_MOVING_DAYS = 100  # over less, motion is not worth the search
 
 
 def rough_scatter(rows: Array, least: int) -> float | None:
@@ -66,9 +68,12 @@ def _match(rows: Array, errors: Errors, settings: Settings) -> Ints:
     """Round errors are enough to tell objects apart, and any size of them can be made acceptable."""
     sigma = np.clip(errors.of(np.hypot(rows["ra_err"], rows["dec_err"]) / 2**0.5), MIN_ERROR_ARCSEC, MAX_ERROR_ARCSEC)
     ids = Ids.from_integers(np.arange(len(rows))), Ids.from_integers(rows["exposure_id"])
-    detections = Detections.build(*ids, rows["ra"], rows["dec"], sigma)
-    steps = [slice(start, start + _STEP) for start in range(0, len(rows), _STEP)]
-    # The engine's warning about trial errors would send the user to the command that is running.
+    return quiet_partition(Detections.build(*ids, rows["ra"], rows["dec"], sigma, mjd=rows["mjd"]), settings)
+
+
+def quiet_partition(detections: Detections, settings: Settings) -> Ints:
+    """Labels from 0. The engine's warning about trial errors would send the user to the command that is running."""
+    steps = [slice(start, start + _STEP) for start in range(0, len(detections), _STEP)]
     disabled, log.disabled = log.disabled, True
     try:
         return np.unique(partition(detections, settings, steps), return_inverse=True)[1]
@@ -88,15 +93,17 @@ def regroup(rows: Array, least: int, duplicate_radius: float) -> Tracks:
     scatter = rough_scatter(rows, least)
     if scatter is None:
         return nothing
+    times = rows["mjd"][np.abs(rows["mjd"]) <= MAX_MJD]
+    may_move = bool(len(times) == np.isfinite(rows["mjd"]).sum() > 0 and np.ptp(times) > _MOVING_DAYS)
     errors, generosity, density = Errors(scatter, 0.0), 2.5, 0.0
     for attempt in range(_ROUNDS):
         # In a dense field, the density keeps neighbours and transients from passing for an object's tails.
-        settings = Settings(duplicate_radius=duplicate_radius, object_density=density)
+        settings = Settings(duplicate_radius=duplicate_radius, object_density=density, motion=may_move)
         labels = _match(rows, errors.times(generosity), settings)
         tracks, density = Tracks.gather(rows, labels, least), _density(rows, labels)
         if not len(tracks):
             return nothing
-        before, errors = errors.of(tracks.quoted), core(tracks)[0]
+        before, errors = errors.of(tracks.quoted), core(find_motions(tracks, errors).tracks)[0]
         after = errors.of(tracks.quoted)
         # The median distance from an object to the next, in sigma.
         spacing = 3600 * np.sqrt(np.log(2) / (np.pi * density)) / np.median(after)

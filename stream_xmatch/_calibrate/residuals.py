@@ -7,7 +7,7 @@ import numpy as np
 
 from stream_xmatch._arrays import Array, Floats, Ints, order_by, runs
 from stream_xmatch._model.records import ARCSEC
-from stream_xmatch._model.sky import unit_vectors
+from stream_xmatch._model.sky import DAYS_IN_A_YEAR, unit_vectors
 
 # The median distance of a two-dimensional Gaussian, in sigma.
 MEDIAN_RADIUS = float(np.sqrt(2 * np.log(2)))
@@ -33,6 +33,7 @@ class Tracks:
     owner: Ints  # from 0
     xy: Floats  # (2, detections): arcsec east and north of the object's median position
     quoted_cov: Floats  # (3, detections): east, cross and north, in arcsec^2
+    years: Floats  # NaN if unknown
 
     @classmethod
     def gather(cls, rows: Array, labels: Ints, least: int) -> "Tracks":
@@ -56,7 +57,7 @@ class Tracks:
             cos * sin * (xx - yy) + (cos**2 - sin**2) * cross,
             sin**2 * xx + 2 * cos * sin * cross + cos**2 * yy,
         )
-        return cls(owner, xy, np.array(turned))
+        return cls(owner, xy, np.array(turned), rows["mjd"] / DAYS_IN_A_YEAR)
 
     def __len__(self) -> int:
         return len(self.owner)

@@ -38,15 +38,16 @@ def command(
     settings: Settings,
     read: ReadOptions,
 ) -> None:
-    """Fit each survey's error floor and scale, and print settings to paste.
+    """Fit each survey's errors, their tails and its motions, and print settings to paste.
 
     It reads a store, even one in use, or the files and folders INPUT, and changes nothing. It does not rely on the
-    store's grouping, which wrong errors spoil.
+    store's grouping, which wrong errors spoil. Two or three catalogs are each fitted against the others.
 
     \b
     Examples:
       stream-xmatch calibrate --state sky
       stream-xmatch calibrate detections.parquet
+      stream-xmatch calibrate gaia.fits ours.csv
     """
     # A settings file may name a store for the other commands.
     state_is_flag = click.get_current_context().get_parameter_source("state") is ParameterSource.COMMANDLINE
@@ -55,6 +56,7 @@ def command(
 
     from stream_xmatch._calibrate import report
     from stream_xmatch._calibrate.calibration import calibrate
+    from stream_xmatch._calibrate.catalogs import fit_catalogs
     from stream_xmatch._calibrate.sample import sample_files, sample_store
     from stream_xmatch._inputs.files import list_inputs
     from stream_xmatch._store.store import Store
@@ -63,7 +65,7 @@ def command(
         with Store.open(state, read_only=True) as store:
             samples = sample_store(store, settings)
     else:
-        samples = sample_files(list_inputs(inputs), replace(read, survey=settings.survey), settings)
+        samples = sample_files(list_inputs(inputs), replace(read, survey=settings.survey), settings, min_exposures)
     if samples.unusable:
         unusable = f"{samples.unusable:,} records cannot be used. The first is {samples.first_reason}"
         if not samples.surveys:
@@ -73,6 +75,9 @@ def command(
         click.echo(
             f"Left out {samples.left_out:,} detections: duplicates, solar-system ones, or with no quoted error.\n"
         )
+    if settings.survey is None and len(catalogs := samples.catalogs(min_exposures)) > 1:
+        click.echo("\n".join(report.catalog_lines(fit_catalogs(catalogs), None if inputs else state)))
+        return
     surveys = [name for name in samples.surveys if settings.survey in (None, name)]
     if not surveys:
         others = f" of survey {settings.survey!r}, only of {', '.join(map(repr, samples.surveys))}"

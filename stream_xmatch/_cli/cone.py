@@ -35,12 +35,15 @@ def _angle(text: str, name: str, unit: str, sexagesimal: str) -> float:
 @states_option
 @click.option("--output", type=click.Path(dir_okay=False, path_type=Path), help="Write every column to a table.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON record for each object.")
+@click.option("--epoch", type=click.FloatRange(1900, 2100), metavar="YEAR", help="Go by where objects are then.")
 @common_options
-def command(ra: str, dec: str, radius: str, states: tuple[Path, ...], output: Path | None, as_json: bool) -> None:
+def command(
+    ra: str, dec: str, radius: str, states: tuple[Path, ...], output: Path | None, as_json: bool, epoch: float | None
+) -> None:
     """List the objects within RADIUS of RA and DEC, nearest first.
 
-    The position is in degrees, or sexagesimal with RA in hours. The radius is in arcseconds unless it has a unit. It
-    works while a consumer is running.
+    The position is in degrees, or sexagesimal with RA in hours. The radius is in arcseconds unless it has a unit. A
+    moving object counts if it has been there at any time since it was first seen. It works while a consumer is running.
 
     \b
     Examples:
@@ -53,12 +56,14 @@ def command(ra: str, dec: str, radius: str, states: tuple[Path, ...], output: Pa
 
     from stream_xmatch._inspect.report import nearest_first, records
     from stream_xmatch._inspect.text import columns
+    from stream_xmatch._model.sky import DAYS_IN_A_YEAR, J2000_MJD
     from stream_xmatch._outputs.tables import write_tables
     from stream_xmatch._store.queries import Cone, objects_in_cone
     from stream_xmatch._store.stores import open_stores
 
     arcsec = _angle(radius, "RADIUS", "arcsec", "deg")
-    cone = Cone(_angle(ra, "RA", "deg", "hourangle"), _angle(dec, "DEC", "deg", "deg"), arcsec)
+    mjd = None if epoch is None else J2000_MJD + (epoch - 2000) * DAYS_IN_A_YEAR
+    cone = Cone(_angle(ra, "RA", "deg", "hourangle"), _angle(dec, "DEC", "deg", "deg"), arcsec, mjd)
     with open_stores(states) as stores:
         tables = [nearest_first(store, objects_in_cone(store, cone)[0], cone) for store in stores]
     table = pa.concat_tables(tables).sort_by("separation_arcsec")
@@ -69,4 +74,5 @@ def command(ra: str, dec: str, radius: str, states: tuple[Path, ...], output: Pa
         for record in records(table):
             click.echo(json.dumps(record))
     else:
-        click.echo("\n".join(columns(records(table), _SHOWN)) if len(table) else f"No object within {arcsec:g} arcsec.")
+        shown = (*_SHOWN, "pmra", "pmdec") if table["pmra"].null_count < len(table) else _SHOWN
+        click.echo("\n".join(columns(records(table), shown)) if len(table) else f"No object within {arcsec:g} arcsec.")

@@ -81,6 +81,6 @@ def command(
         watches = [Watch(cluster, source.refresh), Watch(publisher.cluster, publisher.check_topic)]
         serve(store, engine, source, batcher, delivery, watches, metrics)
         counters, run.finished = engine.counters, source.at_end()
-        service.conclude(asdict(counters), summary(counters, store, delivery, time.monotonic() - began))
+        service.conclude(asdict(counters), summary(engine, delivery, time.monotonic() - began))
         if run.finished and counters.rejected and not counters.stored + counters.known:
             raise InputError(f"nothing that was read is usable; the reasons are in {delivery.rejects_go_to}")

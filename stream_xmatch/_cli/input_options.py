@@ -30,6 +30,11 @@ _TABLES: dict[str, dict[str, Any]] = {
         "metavar": "[FILE:]ARCSEC",
         "help": "Position error per axis, for tables with no errors, or for the input named FILE. Repeatable.",
     },
+    "epoch": {
+        "multiple": True,
+        "metavar": "[FILE:]YEAR",
+        "help": "When the positions hold, for tables with no times, or for the input named FILE. Repeatable.",
+    },
     "table": {"multiple": True, "metavar": "[FILE:]NAME", "help": "Name or number of the table, in a file of several."},
     "encoding": {"metavar": "NAME", "help": "Encoding of text files that are not UTF-8 or UTF-16, such as cp1251."},
 }
@@ -46,19 +51,23 @@ def _columns(items: Sequence[str]) -> dict[str, list[str]]:
     return columns
 
 
-def _sigma(items: Sequence[str]) -> float | dict[str, float] | None:
-    sigmas: dict[str, float] = {}
+def _by_file(flag: str, items: Sequence[str]) -> float | dict[str, float] | None:
+    what, example, field = {"sigma": ("arcseconds", "0.3", "sigma"), "epoch": ("a year", "2016.0", "mjd")}[flag]
+    values: dict[str, float] = {}
     for scope, text in map(scoped, items):
         try:
-            sigma = float(text)
+            value = float(text.removeprefix("J") if flag == "epoch" else text)
         except ValueError:
             raise SettingsError(
-                f"--sigma takes arcseconds, as in 0.3 or FILE:0.3, not {text!r}. A column is --column sigma=NAME"
+                f"--{flag} takes {what}, as in {example} or FILE:{example}, not {text!r}. "
+                f"A column is --column {field}=NAME"
             ) from None
-        if scope in sigmas and sigmas[scope] != sigma:
-            raise SettingsError("--sigma has two values for one input; give each its own, as in --sigma FILE:0.3")
-        sigmas[scope] = sigma
-    return sigmas if sigmas.keys() - {""} else sigmas.get("")
+        if scope in values and values[scope] != value:
+            raise SettingsError(
+                f"--{flag} has two values for one input; give each its own, as in --{flag} FILE:{example}"
+            )
+        values[scope] = value
+    return values if values.keys() - {""} else values.get("")
 
 
 def _check_scopes(read: ReadOptions) -> None:
@@ -79,7 +88,8 @@ def _read_options(flags: dict[str, dict[str, Any]]) -> Callable[[Function], Func
         def collect(**values: Any) -> Any:
             given = {key: values.pop(key) for key in flags}
             columns = _columns(given.pop("column", ()))
-            read = ReadOptions(columns=columns, sigma=_sigma(given.pop("sigma", ())), **given)
+            given |= {flag: _by_file(flag, given.get(flag, ())) for flag in ("sigma", "epoch")}
+            read = ReadOptions(columns=columns, **given)
             _check_scopes(read)
             return function(read=read, **values)
 

@@ -38,7 +38,8 @@ def command(
     from stream_xmatch._cli.export import check_outputs, tidy_on_sigterm, write_store
     from stream_xmatch._engine.engine import Engine
     from stream_xmatch._events.outputs import REJECTS_FILE, open_delivery
-    from stream_xmatch._store.queries import proved_objects
+    from stream_xmatch._inspect.text import density_lines
+    from stream_xmatch._store.queries import proved_objects, sample_objects
     from stream_xmatch._store.store import scratch_store
 
     check_outputs(output, objects)
@@ -48,7 +49,7 @@ def command(
             raise SettingsError(f"{path} is named both as an input and as an output")
     rejects = output.with_name(output.name + ".rejects.jsonl")
     with tidy_on_sigterm(), scratch_store() as store:
-        engine = Engine(store, settings, keep_events=False)
+        engine = Engine(store, settings, keep_events=False, learns=False)
         with open_delivery(store) as delivery:
             delivery.rejects_go_to = str(rejects)
             for step in solve_once(engine, catalog_batches(files, settings, read)):
@@ -63,5 +64,7 @@ def command(
         write_store([store], output, objects)
         click.echo(counters.lines()[0])
         click.echo(f"objects: {totals.objects:,}, of which {proved_objects(store):,} are proved optimal")
+        for line in density_lines(store.model, sample_objects(store)):
+            click.echo(line)
         if counters.rejected:
             click.echo(f"What was set aside is in {rejects}.")

@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from stream_xmatch._errors import SettingsError
-from stream_xmatch._model.settings import PRIORS, Settings
+from stream_xmatch._model.settings import AUTO, PRIORS, Settings
 
 Function = Callable[..., Any]
 
@@ -108,14 +108,31 @@ states_option = option(
     help="Folder of the store. For a sharded sky, each worker's folder, or one that holds them.",
 )
 
+
+def _density(text: str) -> float | str:
+    if str(text).strip().lower() == AUTO:
+        return AUTO
+    try:
+        return float(text)
+    except ValueError:
+        raise ValueError(f"{text!r} is neither a number nor {AUTO!r}") from None
+
+
 _MODEL: dict[str, dict[str, Any]] = {
     "survey": {"metavar": "NAME", "help": "Survey of the input. 'ztf' and 'rubin' have presets."},
     "prior": {"type": click.Choice(PRIORS), "help": "'size' (the default), or 'flat' for the paper's objective."},
-    "object_density": {"type": float, "help": "Objects per square degree; 0 for no density."},
+    "object_density": {
+        "type": _density,
+        "metavar": "auto|NUMBER",
+        "help": "'auto' learns it from the data. Or objects per square degree, with 0 for no density.",
+    },
     "error_floor": {"type": float, "help": "Arcseconds added in quadrature to each error."},
     "error_scale": {"type": float, "help": "Factor on each quoted error."},
     "duplicate_radius": {"type": float, "help": "Arcseconds within which one exposure's detections are one source."},
     "missing_error": {"type": float, "help": "Arcseconds to assume where a detection quotes no error."},
+    "tails": {"type": float, "metavar": "NU", "help": "Degrees of freedom of heavy-tailed errors; 0 for Gaussian."},
+    "motion": {"default": None, "help": "Whether objects may move. Without either, only those that quote a motion do."},
+    "max_error": {"type": float, "metavar": "ARCSEC", "help": "Set aside detections with a poorer position."},
     "column_budget": {"type": int, "help": "Most associations to enumerate for one component."},
 }
 
@@ -129,4 +146,5 @@ def model_options(function: Function) -> Function:
         surveys = click.get_current_context().meta.get("surveys", {})
         return function(settings=Settings(surveys=surveys, **given), **values)
 
-    return stack(*(option("--" + key.replace("_", "-"), **spec) for key, spec in _MODEL.items()))(collect)
+    flags = {key: "--" + key.replace("_", "-") for key in _MODEL} | {"motion": "--motion/--no-motion"}
+    return stack(*(option(flags[key], **spec) for key, spec in _MODEL.items()))(collect)

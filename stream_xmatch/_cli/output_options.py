@@ -14,9 +14,8 @@ import click
 from stream_xmatch._cli.options import Function, option
 
 if TYPE_CHECKING:
-    from stream_xmatch._engine.counters import Counters
+    from stream_xmatch._engine.engine import Engine
     from stream_xmatch._events.delivery import Delivery
-    from stream_xmatch._store.store import Store
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
 
@@ -47,10 +46,13 @@ def log_as_json() -> None:
     logging.captureWarnings(True)
 
 
-def summary(counters: Counters, store: Store, delivery: Delivery, seconds: float) -> list[str]:
-    totals = store.totals
+def summary(engine: Engine, delivery: Delivery, seconds: float) -> list[str]:
+    from stream_xmatch._inspect.text import density_lines
+
+    counters, totals = engine.counters, engine.store.totals
+    density = density_lines(engine.store.model, engine.recent_objects, " in the last step")
     objects = f"{totals.objects:,} object{'s' * (totals.objects != 1)}"
-    lines = [*counters.lines(), f"The store holds {totals.detections:,} detections in {objects}."]
+    lines = [*counters.lines(), *density, f"The store holds {totals.detections:,} detections in {objects}."]
     if counters.rejected:
         lines.append(f"What was set aside is in {delivery.rejects_go_to}.")
     if delivery.events_wait:

@@ -68,5 +68,5 @@ def command(
         except Stopped:
             click.echo("Stopped between two steps. Run the same command to go on.", err=True)
             raise click.exceptions.Exit(128 + control.signal) from None
-        click.echo("\n".join(summary(engine.counters, store, delivery, time.monotonic() - began)[1:]))
+        click.echo("\n".join(summary(engine, delivery, time.monotonic() - began)[1:]))
         click.echo(f"{proved_objects(store):,} of {store.totals.objects:,} objects are proved optimal.")

@@ -67,7 +67,7 @@ def command(
             if outcome.any_usable or counters.received or counters.rejected:
                 skipped = f", and {outcome.files_skipped:,} that were read before" if outcome.files_skipped else ""
                 click.echo(f"Files: {outcome.files_read:,} read{skipped}.")
-                click.echo("\n".join(summary(counters, store, delivery, time.monotonic() - began)))
+                click.echo("\n".join(summary(replay.engine, delivery, time.monotonic() - began)))
     if failures := outcome.failures:
         more = [f"and {len(failures) - _FAILURES_TO_SHOW:,} more files"] * (len(failures) > _FAILURES_TO_SHOW)
         raise InputError("\n".join(failures[:_FAILURES_TO_SHOW] + more))

@@ -16,6 +16,7 @@ from stream_xmatch._limits import MAX_ERROR_ARCSEC, MAX_MOCK_DETECTIONS, MAX_MOC
 if TYPE_CHECKING:
     from stream_xmatch._sim.mocks import Mock
 
+_MOST_TRAVEL_ARCSEC = 3600
 _EACH = "{exposure}"
 _SURVEY_DEFAULTS = {"exposures": 60, "faint_error": 0.15, "faint_chance": 0.3, "seeing": 1.25, "transients": 0.0}
 
@@ -66,8 +67,23 @@ def _number(flag: str, low: float, high: float, text: str, default: float | None
 @_number("--faint-chance", 0, 1, "Survey: the faintest's chance of detection, 0.3 by default.")
 @_number("--seeing", 1, 10, "Survey: each exposure scales errors by 1/X to X, 1.25 by default.")
 @_number("--transients", 0, 1000, "Survey: one-off sources in each exposure, for each object. 0.02 is 2%.")
+@_number("--season", 0.01, 1, "The share of each year in which exposures are taken.", 1)
+@_number("--movers", 0, 1, "The share of objects that move, at speeds from 1/40 of --fastest up to it.", 0)
+@_number("--fastest", 1e-6, 100, "Arcseconds a year.", 2)
+@_number("--tails", 0, 1000, "Degrees of freedom of heavy-tailed errors, from 1; 0 for Gaussian.", 0)
 @common_options
-def command(output: Path, kind: str, ra: float, dec: float, cadence_seconds: float, **shape: Any) -> None:
+def command(
+    output: Path,
+    kind: str,
+    ra: float,
+    dec: float,
+    cadence_seconds: float,
+    season: float,
+    movers: float,
+    fastest: float,
+    tails: float,
+    **shape: Any,
+) -> None:
     """Write a mock sky's detections, with the truth.
 
     replay, match and publish read the output as it is. The columns true_object, true_ra and true_dec hold the truth.
@@ -75,13 +91,23 @@ def command(output: Path, kind: str, ra: float, dec: float, cadence_seconds: flo
     \b
     Examples:
       stream-xmatch simulate --output stream.csv --exposures 20 --transients 0.02
+      stream-xmatch simulate --output decade.csv --movers 0.05 --season 0.5 --cadence-seconds 2.6e6
       stream-xmatch simulate --mock depths --output 'catalog-{exposure}.fits'
     """
     from stream_xmatch._outputs.tables import write_tables, writer_for
+    from stream_xmatch._sim.mocks import with_motion, with_tails
     from stream_xmatch._sim.tables import mock_table, mock_tables
 
     writer_for(output)
-    mock = replace(_mock(kind, **shape), centre=(ra, dec), cadence_days=cadence_seconds / 86400)
+    if 0 < tails < 1:
+        raise SettingsError(f"--tails must be 0 for Gaussian errors, or at least 1, not {tails:g}")
+    mock = replace(_mock(kind, **shape), centre=(ra, dec), cadence_days=cadence_seconds / 86400, season=season)
+    if tails:
+        mock = with_tails(mock, shape["seed"], tails)
+    if movers:
+        if fastest * mock.days.max(initial=0) / 365.25 > _MOST_TRAVEL_ARCSEC:
+            raise SettingsError("stars would move over a degree; lower --fastest, --exposures or --cadence-seconds")
+        mock = with_motion(mock, shape["seed"], movers, (fastest / 40, fastest))
     if not len(mock):
         raise SettingsError("nothing was detected; raise --density, --field-arcmin or --faint-chance")
     exposures = list(mock.exposures())

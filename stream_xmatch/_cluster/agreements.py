@@ -6,7 +6,7 @@ from typing import Any
 from stream_xmatch._cluster.layout import Layout, holds_messages
 from stream_xmatch._errors import SettingsError
 from stream_xmatch._kafka.cluster import BrokerError
-from stream_xmatch._model.settings import PRESETS, Model, Settings
+from stream_xmatch._model.settings import EDITION, PRESETS, Model, Settings
 
 _EVENTS = "events"
 _ANY_OTHER = "(any other)"
@@ -16,16 +16,21 @@ def agree_on_density(layout: Layout, density: float) -> float:
     return float(layout.agree("object density", density))
 
 
+def edition_of(layout: Layout) -> int:
+    """That of the presets and defaults, going by the version whose worker fixed the settings."""
+    return EDITION if "tails" in layout.records["settings"] else 1
+
+
 def agree_on_settings(layout: Layout, given: Settings) -> Settings:
     """The sky's settings. As with a store, one that is left out keeps its value, and one that differs is refused."""
     record = {key: value for key, value in asdict(given).items() if key != "column_budget"}
     fixed = Settings(**layout.agree("settings", record), column_budget=given.column_budget)
     # Flags and tables can say one thing in several ways, so what is compared is their effect on each survey.
     named = {fixed.survey, given.survey, *fixed.surveys, *given.surveys, *PRESETS}
-    model = Model().changed_to(fixed).meeting([*sorted(filter(None, named)), _ANY_OTHER], fixed)
-    if given.object_density is not None and fixed.object_density is None:
+    model = Model.new(fixed, edition_of(layout)).meeting([*sorted(filter(None, named)), _ANY_OTHER], fixed)
+    if isinstance(given.object_density, int | float) and fixed.object_density is None and not model.learns:
         fixed = replace(fixed, object_density=agree_on_density(layout, given.object_density))
-        model = replace(model, object_density=fixed.object_density or 0.0)
+        model = model.changed_to(fixed)
     if differences := model.differences(model.changed_to(given)):
         text = "; ".join(differences).replace(" in the store,", " there,")
         raise SettingsError(

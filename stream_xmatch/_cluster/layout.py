@@ -18,7 +18,7 @@ from stream_xmatch._kafka.scan import scan
 from stream_xmatch._limits import DEFAULT_PARTITIONS, DEFAULT_TILE_ORDER
 from stream_xmatch._shard.tiling import Tiling
 
-VERSION = 1  # of the records here, the letters and the changelog's entries
+VERSION = 2  # of the records here, the letters and the changelog's entries
 _SKY = "sky"
 START_AGAIN = "The sky cannot go on: export its stores, and `publish` the detections to one with another --sky-topic"
 

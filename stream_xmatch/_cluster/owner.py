@@ -14,7 +14,7 @@ from typing import Any
 
 from confluent_kafka import KafkaError, KafkaException
 
-from stream_xmatch._cluster.agreements import EventsOutlet, agree_on_density
+from stream_xmatch._cluster.agreements import EventsOutlet, agree_on_density, edition_of
 from stream_xmatch._cluster.envelopes import envelope, read_envelope
 from stream_xmatch._cluster.layout import START_AGAIN, Layout
 from stream_xmatch._cluster.transactions import Transactor
@@ -151,7 +151,8 @@ class Owner:
                 f"{self.input[0]}[{self.number}] has lost messages: it holds offsets {first} to {ends[self.input]}, "
                 f"and the next to be used is {self.position}. {START_AGAIN}"
             )
-        self._shard = Shard(self.store, layout.tiling, self.number, post.settings, partial(agree_on_density, layout))
+        agree = partial(agree_on_density, layout)
+        self._shard = Shard(self.store, layout.tiling, self.number, post.settings, agree, edition_of(layout))
         self._reader.start({self.input: self.position})
         # A first step, even of nothing, marks a new store as this partition's and renews the group's offset.
         self.working, self._due_at = True, 0.0

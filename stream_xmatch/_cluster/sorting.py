@@ -13,8 +13,8 @@ from stream_xmatch._model.settings import Model, Settings
 from stream_xmatch._shard.tiling import Tiling
 
 MESSAGE_ROWS = 2000
-# Whether an error may be missing depends on the workers' settings, so that is left to them.
-_LENIENT = Settings(missing_error=1.0)
+# Whether an error may be missing, or a motion matters, depends on the workers' settings, so that is left to them.
+_LENIENT = Settings(missing_error=1.0, motion=False)
 
 
 def routable(batch: Batch) -> tuple[Detections, list[Reject]]:

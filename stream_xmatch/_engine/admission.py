@@ -4,24 +4,25 @@ It reads the batch and the index of ids. It adds surveys, exposures, text and id
 """
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from stream_xmatch._arrays import Array, Bools, Ints, distinct
+from stream_xmatch._arrays import Array, Bools, Floats, Ints, distinct, order_by
 from stream_xmatch._errors import InputError
-from stream_xmatch._limits import MAX_ERROR_ARCSEC, MAX_ID_BYTES, MAX_SURVEYS, MIN_ERROR_ARCSEC
-from stream_xmatch._model.detections import SOLAR_SYSTEM, TAI, Batch, Detections, Reject
+from stream_xmatch._limits import MAX_ERROR_ARCSEC, MAX_ID_BYTES, MAX_MJD, MAX_MOTION_MAS, MAX_SURVEYS, MIN_ERROR_ARCSEC
+from stream_xmatch._model.detections import MOTION, SOLAR_SYSTEM, TAI, Batch, Detections, Reject
 from stream_xmatch._model.ids import MISSING, TEXT, Ids
 from stream_xmatch._model.records import HAS_ALIAS, ROW, TEXT_ALIAS, TEXT_EXPOSURE, TEXT_ID
 from stream_xmatch._model.settings import Model, Settings
-from stream_xmatch._model.sky import covariances
+from stream_xmatch._model.sky import covariances, survey_setting
 from stream_xmatch._store.dictionary import Texts, namespace, number_exposures
 from stream_xmatch._store.index import IdLookup
 from stream_xmatch._store.store import Transaction
 
 _MAX_CORRELATION = 0.999999
 _MAX_AXIS_RATIO = 1e4
+_LEAST_MOTION_ERROR = 1e-6  # mas a year
 
 
 def _unfit_text(text: str | None) -> bool:
@@ -71,13 +72,33 @@ def unusable_rows(detections: Detections, model: Model) -> list[tuple[Bools, str
         (greatest > 1e9, "error", lambda i: f"the position error {greatest[i]:g} arcsec is absurd"),
         (np.abs(d.corr) > _MAX_CORRELATION, "error", lambda i: f"the errors' correlation {d.corr[i]:g} is impossible"),
         (np.isinf(d.mjd), "time", lambda _: "the time is infinite"),
+        *_motion_faults(d, model),
     ]
 
 
-def errors_out_of_range(rows: Array, model: Model) -> tuple[Bools, Callable[[int], str]]:
+def _motion_faults(d: Detections, model: Model) -> Iterator[tuple[Bools, str, Callable[[int], str]]]:
+    takes = np.array([name in model.surveys and model.surveys[name].takes_motion for name in d.surveys], bool)[d.survey]
+    yield takes & (np.abs(d.mjd) > MAX_MJD), "time", lambda i: f"the time {d.mjd[i]:g} is not an MJD"
+    if not np.isnan(d.motion[:, 0]).all():
+        absurd = takes & ((np.abs(d.motion) > MAX_MOTION_MAS).any(axis=1) | (d.motion[:, 2:] < 0).any(axis=1))
+        reason = f"the proper motion or its error is over {MAX_MOTION_MAS:,.0f} mas a year, or the error is negative"
+        yield absurd, "motion", lambda _: reason
+
+
+def _axes(rows: Array, model: Model) -> tuple[Floats, Floats]:
+    """The greater and the lesser error of each row under the model."""
     xx, xy, yy = covariances(rows, model)
     major = np.sqrt((xx + yy) / 2 + np.sqrt((xx - yy) ** 2 / 4 + xy**2))
-    minor = np.sqrt(np.maximum(xx * yy - xy**2, 0)) / np.maximum(major, 1e-150)
+    return major, np.sqrt(np.maximum(xx * yy - xy**2, 0)) / np.maximum(major, 1e-150)
+
+
+def _too_poor(rows: Array, model: Model) -> tuple[Bools, Callable[[int], str]]:
+    major, limit = _axes(rows, model)[0], survey_setting(model, "max_error", rows["survey"])
+    return (limit > 0) & (major > limit), lambda i: f"the error {major[i]:.3g} arcsec is over --max-error {limit[i]:g}"
+
+
+def errors_out_of_range(rows: Array, model: Model) -> tuple[Bools, Callable[[int], str]]:
+    major, minor = _axes(rows, model)
     usable = (major <= MAX_ERROR_ARCSEC * (1 + 1e-9)) & (minor >= MIN_ERROR_ARCSEC * (1 - 1e-9))
     return (
         ~usable | (major > _MAX_AXIS_RATIO * minor),
@@ -112,6 +133,10 @@ def quoted_rows(detections: Detections, model: Model) -> Array:
         | (d.survey_object_id.kinds == TEXT) * TEXT_ALIAS
     )
     rows["probability"] = 1
+    quoted = np.flatnonzero(~np.isnan(d.motion[:, 0] + d.motion[:, 1]))
+    for name, values in zip(MOTION, d.motion[quoted].T, strict=True):
+        # An error of 0 is what some catalogs write for none.
+        rows[name][quoted] = np.where(values < _LEAST_MOTION_ERROR, np.nan, values) if "err" in name else values
     return rows
 
 
@@ -133,10 +158,12 @@ class Admission:
         # Only surveys with a usable detection enter the store.
         txn.model = model_for(d, txn.model, settings)
         rows = quoted_rows(d, txn.model)
-        faulty, reason = errors_out_of_range(rows, txn.model)
-        if faulty.any():
-            self._set_aside(source, faulty, "error", reason)
-            source, d, rows = source[~faulty], d[~faulty], rows.compress(~faulty)
+        limited = not published and any(survey.max_error for survey in txn.model.surveys.values())
+        for check in (errors_out_of_range, _too_poor) if limited else (errors_out_of_range,):
+            faulty, reason = check(rows, txn.model)
+            if faulty.any():
+                self._set_aside(source, faulty, "error", reason)
+                source, d, rows = source[~faulty], d[~faulty], rows.compress(~faulty)
         for name, ids in (("id", d.detection_id), ("exposure_id", d.exposure_id), ("alias", d.survey_object_id)):
             rows[name] = texts.encode(txn, ids)
 
@@ -152,7 +179,7 @@ class Admission:
         new = np.flatnonzero(~lookup.known)
         space = namespace(rows["survey"][new], rows["flags"][new] & TEXT_EXPOSURE)
         rows["exposure"][new] = exposure = number_exposures(txn, space, rows["exposure_id"][new], rows["mjd"][new])
-        self._source, self._new = source, new[np.argsort(exposure, kind="stable")]
+        self._source, self._new = source, new[order_by(exposure)]
         self.rows, self._flags = rows.take(self._new), rows["flags"]
 
     def _set_aside(self, source: Ints, faulty: Bools, code: str, reason: Callable[[int], str]) -> None:
@@ -166,16 +193,21 @@ class Admission:
         self.known -= int(copies.sum() - faulty.sum())
         self.withdraw(faulty)
 
+    @property
+    def sources(self) -> Ints:
+        """The place in the batch of each of `rows`."""
+        return self._source[self._new]
+
     def withdraw(self, leaving: Bools) -> Detections:
         """Takes some of `rows` out of this store's step, and returns them as they came."""
-        detections = self._batch.detections[self._source[self._new[leaving]]]
+        detections = self._batch.detections[self.sources[leaving]]
         self._new, self.rows = self._new[~leaving], self.rows.compress(~leaving)
         return detections
 
     def adopt(self) -> tuple[Array, Ints]:
         """Leaves the placing of all `rows` to the caller. Returns them, and their places in the batch."""
         rows, self.rows = self.rows, self.rows[:0]
-        return rows, self._source[self._new]
+        return rows, self.sources
 
     def finish(self) -> list[Reject]:
         """Indexes `rows`, and returns all of the batch's rejects."""

@@ -14,8 +14,10 @@ from stream_xmatch._engine.duplicates import apply_leaders, find_leaders, settle
 from stream_xmatch._engine.scene import Scene
 from stream_xmatch._limits import MAX_OBJECT_DETECTIONS, MAX_RIVALS
 from stream_xmatch._model.detections import SOLAR_SYSTEM
+from stream_xmatch._model.placing import place
 from stream_xmatch._model.records import RECENT_EXPOSURES
-from stream_xmatch._model.sky import place, separation_arcsec, survey_setting, vectors_of
+from stream_xmatch._model.sky import separation_arcsec, survey_setting, vectors_of
+from stream_xmatch._model.summary import anchors
 from stream_xmatch._solve.insertion import insert
 from stream_xmatch._solve.links import Bundles, Neighbours
 
@@ -94,7 +96,7 @@ def _insert(draft: Draft, around: _Surroundings, older: Ints, counters: Counters
     )
     draft.extend(objects, rows, slots)
     draft.set_scores(rows, scores)
-    apart = separation_arcsec(vectors_of(objects)[:, slots], around.bundles.vectors[:, bundle_of])
+    apart = separation_arcsec(anchors(objects, slots), around.bundles.vectors.take(bundle_of, axis=1))
     draft.set_surrounded(slots[apart + objects["reach"][slots] <= _padded(around.bundles.radius)[bundle_of]])
 
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from stream_xmatch._arrays import Array, Bools, Bytes, Floats, Ints
 from stream_xmatch._engine.scene import Scene
-from stream_xmatch._model.records import OBJECT, PROVED, SOLAR
-from stream_xmatch._model.sky import place
+from stream_xmatch._model.placing import place
+from stream_xmatch._model.records import DENSITY_STEP, OBJECT, PROVED, SOLAR
 from stream_xmatch._model.summary import cover_all, summarise
 from stream_xmatch._solve.tolerances import STORAGE_LOSS
 
@@ -91,6 +91,14 @@ class Draft(Scene):
         """Notes that objects' histories have just been read, and the margins that they gave."""
         self._objects["margin"][slots] = np.where(self._objects["n"][slots] == 1, np.inf, margin - STORAGE_LOSS)
         self._objects["pressure"][slots] = 0
+
+    def set_densities(self, slots: Ints, density: Bytes, pairing: Bytes) -> None:
+        """Each object that a cut would make gains what the densities rise by, and so the margins fall."""
+        objects = self._objects
+        rise = np.maximum(density.astype(float) - objects["density"][slots], 0) * (objects["n"][slots] - 1)
+        rise += np.abs(pairing.astype(float) - objects["pairing"][slots]) * np.maximum(objects["n"][slots] // 2, 1)
+        objects["margin"][slots] -= rise * DENSITY_STEP
+        objects["density"][slots], objects["pairing"][slots] = density, pairing
 
     def set_status(self, slots: Ints, flags: Bytes, paths: Bytes) -> None:
         self._objects["flags"][slots], self._objects["path"][slots] = flags, paths

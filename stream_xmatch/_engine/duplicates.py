@@ -12,6 +12,7 @@ from stream_xmatch._engine.scene import Scene
 from stream_xmatch._model.detections import SOLAR_SYSTEM
 from stream_xmatch._model.records import TEXT_ID
 from stream_xmatch._model.sky import survey_setting, vectors_of
+from stream_xmatch._model.summary import anchors
 from stream_xmatch._solve.links import last_overlapping, overlaps
 
 
@@ -88,10 +89,10 @@ def redo_duplicates_near(draft: Draft, seeds: Ints) -> None:
         draft.open(seeds)
         if draft.matched.all():
             return
-    draft.load_near(vectors_of(draft.objects)[:, seeds], draft.objects["reach"][seeds].astype(float))
+    draft.load_near(anchors(draft.objects, seeds), draft.objects["reach"][seeds].astype(float))
     slots = draft.linkable()
     radius = draft.objects["extent"][slots] + widest / 2 + 1e-6
-    pairs = overlaps(vectors_of(draft.objects)[:, slots], radius, np.isin(slots, seeds))[0]
+    pairs = overlaps(anchors(draft.objects, slots), radius, np.isin(slots, seeds))[0]
     draft.open(distinct(np.concatenate([seeds, slots[pairs.ravel()]])))
     leader = find_leaders(draft, np.arange(len(draft.rows)))
     apply_leaders(draft, leader)

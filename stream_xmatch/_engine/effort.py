@@ -2,11 +2,16 @@
 
 from dataclasses import dataclass
 
+# Up to this depth one detection can overturn a contest, and re-solving it is cheap.
+YOUNG = 8
+
 
 @dataclass(frozen=True)
 class Effort:
     budget: int  # columns of one component on the exact path
     thorough: bool = False  # as in `refine`, where no stream is waiting
+    learns: bool = True  # the density, where the model does
+    least_rescore: float = 0.02  # a stored score is published again when it moves by this much
 
     @property
     def group_objects(self) -> int:

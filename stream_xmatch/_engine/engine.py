@@ -23,6 +23,7 @@ from stream_xmatch._engine.scene import Scene
 from stream_xmatch._errors import SettingsError, StoreError
 from stream_xmatch._model.detections import Batch, Reject
 from stream_xmatch._model.events import EventBlock
+from stream_xmatch._model.records import OBJECT
 from stream_xmatch._model.settings import PRESET_DENSITY, PRESETS, Model, Settings
 from stream_xmatch._store.dictionary import Texts
 from stream_xmatch._store.queries import Cone
@@ -31,6 +32,7 @@ from stream_xmatch._store.store import Parcel, Store, Transaction
 log = logging.getLogger(__name__)
 
 _WORTH_A_THREAD = 2000  # events
+_RECENT_OBJECTS = 1000
 # In a sharded sky, moves detections and objects out of a step or into it, before it is solved.
 Border = Callable[[Transaction, Draft, Admission, Counters], None]
 
@@ -45,6 +47,7 @@ class Engine:
     """Changes a store, one committed step at a time. With `keep_events` off, events are counted but not queued.
 
     Settings that differ from the store's are refused, unless `refining`: then `refine` applies them.
+    With `learns` off, steps leave the densities to `finish`. `first_model` is for a store that holds nothing yet.
     """
 
     def __init__(
@@ -55,13 +58,18 @@ class Engine:
         keep_events: bool = True,
         refining: bool = False,
         sharded: bool = False,
+        learns: bool = True,
+        first_model: Model | None = None,
     ) -> None:
         if store.totals.partitions and not sharded:
             raise StoreError(
                 f"the store at {store.path} is a partition of a sharded sky, which only `worker` may change"
             )
         self.store, self.counters = store, Counters()
+        self.recent_objects = np.empty(0, OBJECT)  # a sample of those that the last step touched
         self._settings, self._keep_events = settings, keep_events
+        self._effort = Effort(settings.column_budget, learns=learns)
+        self._first_model = first_model or Model.new(settings)
         self._scatter = ScatterWatch()
         differences = store.model.differences(self._model) if store.totals.used else []
         if not refining and store.totals.remodelling:
@@ -95,7 +103,7 @@ class Engine:
     def begin(self) -> Transaction:
         txn = Transaction(self.store)
         if not txn.totals.used:
-            txn.model = Model().changed_to(self._settings)
+            txn.model = self._first_model
         return txn
 
     def prepare(
@@ -117,12 +125,15 @@ class Engine:
         if len(admission.rows):
             arrive(draft, admission, counters)
         if draft.touched.any():
-            review(draft, Effort(self._settings.column_budget), counters)
+            told = None if batch.densities is None else batch.densities[admission.sources]
+            review(draft, self._effort, counters, told)
         rejects = admission.finish()
         counters.stored, counters.known, counters.rejected = len(admission.rows), admission.known, len(rejects)
         self._note_density(txn)
-        self._scatter.note(draft, counters)
-        return self._conclude(txn, draft, counters, rejects, received_at_ms)
+        self._scatter.note_misses(draft)
+        if self._effort.learns or not txn.model.learns:  # or chance matches are still to be undone
+            self._scatter.note(draft)
+        return self._conclude(txn, draft, self._effort, counters, rejects, received_at_ms)
 
     def refine(self, cone: Cone | None = None) -> Iterator[Step]:
         """Applies changed settings, then re-solves the unproved components, or those in a cone."""
@@ -133,12 +144,21 @@ class Engine:
             # Links are trusted only once every summary is in the new terms, so each pass ends before the next.
             yield from self._pass(refinement.RESTATE)
             yield from self._pass(refinement.REDO_DUPLICATES)
+            if self._model.learns:  # or the pieces that wrong settings made would pass for a crowd
+                yield from self._pass(refinement.REGROUP)
             txn = Transaction(self.store)
             txn.model, txn.totals.remodelling = self._model, False
-            yield self._commit(txn, self._conclude(txn, Scene(txn, Texts(txn.db)), Counters(), []))
+            yield self._commit(txn, self._conclude(txn, Scene(txn, Texts(txn.db)), self._effort, Counters(), []))
         yield from self._pass(refinement.REOPEN, cone)
 
+    def finish(self) -> Iterator[Step]:
+        """Re-solves and rescores everything, so that the result owes nothing to the order in which it came."""
+        yield from self._pass(refinement.RESCORE)
+        if self.store.model.learns:  # from a partition that was made with densities, this time
+            yield from self._pass(refinement.RELEARN)
+
     def _pass(self, kind: refinement.Pass, cone: Cone | None = None) -> Iterator[Step]:
+        effort = Effort(self._settings.column_budget, True, not kind.remodelling, kind.least_rescore)
         for region in refinement.regions(self.store, cone):
             txn, counters = Transaction(self.store), Counters()
             txn.model, txn.totals.remodelling = self._model, kind.remodelling
@@ -147,25 +167,28 @@ class Engine:
             if not draft.touched.any():
                 continue
             if kind.reviews:
-                review(draft, Effort(self._settings.column_budget, thorough=True), counters)
+                review(draft, effort, counters)
             if kind.remodelling:
                 draft.void_proofs()
-            yield self._commit(txn, self._conclude(txn, draft, counters, [], thorough=True))
+            if kind.watches:
+                self._scatter.note(draft)
+            yield self._commit(txn, self._conclude(txn, draft, effort, counters, []))
 
     def _conclude(
         self,
         txn: Transaction,
         scene: Scene,
+        effort: Effort,
         counters: Counters,
         rejects: list[Reject],
         received_at_ms: int | None = None,
-        *,
-        thorough: bool = False,
     ) -> Step:
         events = EventBlock(txn.totals.events + 1, np.empty(0, np.int64), np.zeros(1, np.int64), b"")
         if scene.touched.any():
-            outcome = Outcome(scene, txn, thorough=thorough)
+            outcome = Outcome(scene, txn, effort.least_rescore)
             outcome.count(counters)
+            living = np.flatnonzero(scene.touched & (scene.objects["members"] > 0))
+            self.recent_objects = scene.objects.take(living[:: len(living) // _RECENT_OBJECTS + 1])
             times = None if received_at_ms is None else (received_at_ms, time.time_ns() // 1_000_000)
             encode = partial(outcome.events, events.first_sequence, times)
             if not self._keep_events:
@@ -190,7 +213,7 @@ class Engine:
 
     def _note_density(self, txn: Transaction) -> None:
         for name in sorted((txn.model.surveys.keys() - self.store.model.surveys.keys()) & PRESETS.keys()):
-            if not txn.model.object_density and self._settings.object_density is None:
+            if not txn.model.learns and not txn.model.object_density and self._settings.object_density is None:
                 log.warning(
                     "this store has no object density, so the %s preset's is not used; "
                     "`stream-xmatch refine --object-density %g` would apply it",

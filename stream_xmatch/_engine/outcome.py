@@ -18,11 +18,9 @@ from stream_xmatch._store import cells, directory
 from stream_xmatch._store.filing import Changes, file_changes
 from stream_xmatch._store.store import Transaction
 
-# A stored score is published again when it moves by this much.
-RESCORE_STEP = 0.02
 # Less probable than this, a runner-up is not named.
 _LEAST_RUNNER_UP = 1e-4
-_FIT_FIELDS = ("mx", "my", "axx", "axy", "ayy")
+_KEPT_WHEN_ENDED = ("ra", "dec", "ra_err", "dec_err", "corr", "pmra", "pmdec", "pmra_err", "pmdec_err", "ref_mjd")
 
 
 def _name_new_objects(ids: Ints, owner: Ints, txn: Transaction) -> None:
@@ -58,14 +56,14 @@ def _final_rows(scene: Scene, objects: Array, moved: Bools, least_change: float)
 
 
 class Outcome:
-    def __init__(self, scene: Scene, txn: Transaction, *, thorough: bool) -> None:
+    def __init__(self, scene: Scene, txn: Transaction, least_change: float) -> None:
         self._scene, self._txn = scene, txn
         self._home = self._find_homes()
         self._objects = join([scene.objects], OBJECT)  # a copy, which gets ids, versions and the store's bookkeeping
         _name_new_objects(self._objects["id"], scene.owner, txn)
         moved = scene.owner != scene.origin
         self._added, self._removed = np.flatnonzero(moved), np.flatnonzero(moved & (scene.origin >= 0))
-        self._rows, rescored = _final_rows(scene, self._objects, moved, RESCORE_STEP / (10 if thorough else 1))
+        self._rows, rescored = _final_rows(scene, self._objects, moved, least_change)
         self._rescored = np.flatnonzero(rescored)
         self._changes = self._list_changes()
 
@@ -89,6 +87,11 @@ class Outcome:
         rescored = np.bincount(scene.owner[self._rescored], minlength=size)
         self._rewritten = removed + rescored > 0
         restated = ((objects["flags"] ^ before["flags"]) & PROVED != 0) | (scene.touched & scene.remodelled)
+        restated |= (objects["density"] != before["density"]) | (objects["pairing"] != before["pairing"])
+        # With tails or motion, a fresh fit of the same members is not quite the running one.
+        refitted = np.flatnonzero(scene.opened & (objects["traits"] != 0))
+        for name in ("axx", "chi2", "vxx"):
+            restated[refitted] |= ~np.isclose(objects[name][refitted], before[name][refitted], rtol=1e-6, atol=1e-6)
         slots = np.flatnonzero(((added > 0) | self._rewritten | restated) & (objects["id"] > 0))
         slots = slots[np.argsort(objects["id"][slots])]
 
@@ -138,10 +141,10 @@ class Outcome:
         scene, slots = self._scene, self._changes["slot"]
         objects = self._objects.take(slots)
         ended = np.flatnonzero(objects["members"] == 0)
-        last = scene.before.take(slots[ended])
-        for name in ("x", "y", "z", *_FIT_FIELDS):
-            objects[name][ended] = last[name]
         descriptions, step = describe(objects, scene.prior), self._txn.totals.steps
+        last = describe(scene.before.take(slots[ended]), scene.prior)
+        for name in _KEPT_WHEN_ENDED:
+            descriptions[name][ended] = last[name]
         return encode.encode_events(
             self._changes,
             objects,

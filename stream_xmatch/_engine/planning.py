@@ -11,11 +11,12 @@ from stream_xmatch._arrays import Bools, Bytes, Groups, Ints, order_by
 from stream_xmatch._engine.effort import Effort
 from stream_xmatch._engine.rules import Action, Rules
 from stream_xmatch._engine.scene import Scene
-from stream_xmatch._model.sky import separation_arcsec, vectors_of
-from stream_xmatch._model.summary import describe
+from stream_xmatch._model.records import MOVES
+from stream_xmatch._model.sky import vectors_of
+from stream_xmatch._model.summary import anchors, describe
+from stream_xmatch._solve.contests import closeness_of, search_radii
 from stream_xmatch._solve.discs import capped_groups
 from stream_xmatch._solve.links import overlaps
-from stream_xmatch._solve.trials import contest_radii
 
 _CONTESTS_PER_OBJECT = 64
 _CONTEST_SPAN = np.radians(3.0)  # a contest is solved in one tangent plane
@@ -40,7 +41,7 @@ class Problems:
 def _touched_components(scene: Scene) -> Groups:
     """As far as they are loaded."""
     slots, objects = scene.linkable(), scene.objects
-    group = overlaps(vectors_of(objects)[:, slots], objects["reach"][slots], np.zeros(len(slots), bool))[1]
+    group = overlaps(anchors(objects, slots), objects["reach"][slots], np.zeros(len(slots), bool))[1]
     touched = np.zeros(len(slots), bool)
     touched[group[scene.touched[slots]]] = True
     return Groups.by(group[touched[group]], slots[touched[group]])
@@ -59,11 +60,13 @@ def _contests(scene: Scene, slots: Ints, effort: Effort) -> Ints:
     A contest that is too large is divided at its weakest links.
     """
     objects = scene.objects.take(slots)
-    vectors, radius = vectors_of(describe(objects, scene.prior)), contest_radii(objects, scene.prior)
-    pairs = overlaps(vectors, radius, np.ones(len(slots), bool), most=_CONTESTS_PER_OBJECT)[0]
-    a, b = pairs.T
-    closeness = separation_arcsec(vectors[:, a], vectors[:, b]) / (radius[a] + radius[b])
-    return capped_groups(pairs[order_by(closeness)], vectors, effort.group_objects, _CONTEST_SPAN)
+    vectors, radius = vectors_of(describe(objects, scene.prior)), search_radii(objects, scene.prior)
+    # A fast star's disc holds many objects that it never comes near.
+    most = _CONTESTS_PER_OBJECT * (256 if (objects["traits"] & MOVES).any() else 1)
+    pairs = overlaps(vectors, radius, np.ones(len(slots), bool), most=most)[0]
+    closeness = closeness_of(objects, pairs, scene.prior)
+    closest_first = order_by(closeness)[: np.count_nonzero(closeness <= 1)]
+    return capped_groups(pairs[closest_first], vectors, effort.group_objects, _CONTEST_SPAN)
 
 
 def problems(scene: Scene, todo: Plan, effort: Effort) -> Problems:

@@ -9,7 +9,8 @@ from stream_xmatch._engine.draft import Draft
 from stream_xmatch._engine.identity import commonest, inherit
 from stream_xmatch._engine.planning import Problems
 from stream_xmatch._engine.scene import Scene
-from stream_xmatch._solve.solver import solve
+from stream_xmatch._model.records import SCORE
+from stream_xmatch._solve.solver import Solution, solve
 
 
 @dataclass(frozen=True)
@@ -25,16 +26,35 @@ def regroup(draft: Draft, problems: Problems, budget: int) -> Regrouped:
     slots = np.sort(problems.slots.members)
     draft.open(slots)
     rows, problem, labels = _participants(draft, problems.slots)
-    solution = solve(draft.sky.take(rows), offsets(np.bincount(problem)), labels, problems.whole, draft.prior, budget)
+    solution = _solve(draft, problems, Groups(rows, offsets(np.bincount(problem))), labels, budget)
 
+    firsts = draft.objects.take(problems.slots.firsts)
     slot_of = _move(draft, slots, rows, solution.labels)
     scores = solution.scores
     scores["runner_up"] = np.where(scores["runner_up"] >= 0, slot_of[scores["runner_up"]], -1)
     draft.set_scores(rows, scores)
     # A label is the number of a row of its problem.
     groups = distinct(solution.labels)
+    draft.set_densities(slot_of[groups], firsts["density"][problem[groups]], firsts["pairing"][problem[groups]])
     draft.set_reviewed(slot_of[groups], solution.margin[problem[groups]])
     return Regrouped(slot_of[groups], problem[groups], solution.proved, solution.programs, solution.branched)
+
+
+def _solve(scene: Scene, problems: Problems, rows: Groups, labels: Ints, budget: int) -> Solution:
+    """A problem has the prior of its first object. Those that share one are solved together."""
+    count, places = len(rows), Groups(np.arange(len(labels)), rows.bounds)
+    labels, scores = labels.copy(), np.empty(len(labels), SCORE)
+    proved, margin, programs, branched = np.empty(count, bool), np.empty(count), 0, 0
+    for prior, alike in scene.by_prior(problems.slots.firsts):
+        own = places.only(np.isin(np.arange(count), alike))
+        sky = scene.sky.take(rows.members[own.members])
+        part = solve(sky, own.bounds, labels[own.members], problems.whole[alike], prior, budget)
+        runner_up = part.scores["runner_up"]
+        runner_up[:] = np.where(runner_up >= 0, own.members[runner_up], -1)
+        labels[own.members], proved[alike], margin[alike] = own.members[part.labels], part.proved, part.margin
+        scores.put(own.members, part.scores)
+        programs, branched = programs + part.programs, branched + part.branched
+    return Solution(labels, scores, proved, margin, programs, branched)
 
 
 def _participants(scene: Scene, problems: Groups) -> tuple[Ints, Ints, Ints]:

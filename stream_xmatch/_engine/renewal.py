@@ -4,9 +4,9 @@ import numpy as np
 
 from stream_xmatch._arrays import Floats, Groups, Ints, join
 from stream_xmatch._engine.scene import Scene
+from stream_xmatch._model.placing import place
 from stream_xmatch._model.records import DUPLICATE, SKY
-from stream_xmatch._model.sky import place, vectors_of
-from stream_xmatch._model.summary import project_groups
+from stream_xmatch._model.summary import anchors, project_groups
 from stream_xmatch._solve.bounds import Bounds
 
 
@@ -20,5 +20,8 @@ def fresh_margins(scene: Scene, slots: Ints) -> Floats:
     index = np.concatenate([stored_index, index_of[scene.owner[new]]])
     matched = np.flatnonzero(np.concatenate([stored["flags"] & DUPLICATE == 0, scene.matched[new]]))
     objects = Groups.by(index[matched], matched)
-    points = project_groups(sky.take(objects.members), objects.bounds, vectors_of(scene.objects.take(slots)))
-    return Bounds(int(objects.sizes.max()), scene.prior).margins(points, objects.bounds, np.arange(len(slots)))
+    points = project_groups(sky.take(objects.members), objects.bounds, anchors(scene.objects, slots))
+    margins = np.empty(len(slots))
+    for prior, alike in scene.by_prior(slots):
+        margins[alike] = Bounds(int(objects.sizes.max()), prior).margins(points, objects.bounds, alike)
+    return margins

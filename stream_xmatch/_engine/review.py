@@ -1,6 +1,6 @@
 """Looks again at the components that a step touched. rules.pyx decides what each one gets.
 
-It reads summaries, and the histories that are due. It changes members, scores, margins and proofs.
+It reads summaries, and the histories that are due. It changes members, scores, densities, margins and proofs.
 """
 
 from dataclasses import replace
@@ -12,6 +12,7 @@ from stream_xmatch._engine import planning
 from stream_xmatch._engine.counters import Counters
 from stream_xmatch._engine.draft import Draft
 from stream_xmatch._engine.effort import Effort
+from stream_xmatch._engine.learning import Learning
 from stream_xmatch._engine.planning import Plan
 from stream_xmatch._engine.regrouping import regroup
 from stream_xmatch._engine.renewal import fresh_margins
@@ -19,22 +20,25 @@ from stream_xmatch._engine.rules import Action, Rules, verdicts
 from stream_xmatch._solve.tolerances import SAFE_MARGIN, STORAGE_LOSS
 
 
-def review(draft: Draft, effort: Effort, counters: Counters) -> None:
+def review(draft: Draft, effort: Effort, counters: Counters, told: Ints | None = None) -> None:
+    learning = Learning(draft, effort, told)
+    learning.apply_to_young()
     plan = planning.plan(draft, effort)
-    plan = _renew(draft, plan, counters)
-    components, solved_exactly = _solve(draft, plan, effort, counters)
+    plan = _renew(draft, plan, learning, counters)
+    components, solved_exactly = _solve(draft, plan, learning, effort, counters)
     proved, paths = verdicts(plan.actions, plan.closed, solved_exactly)
     draft.set_status(components.members, *Rules(draft, effort).statuses(components, plan.closed, proved, paths))
     counters.components, counters.proved = len(components), int(proved.sum())
     counters.clear, counters.exact, counters.deep = np.bincount(paths, minlength=3).tolist()
 
 
-def _renew(draft: Draft, plan: Plan, counters: Counters) -> Plan:
+def _renew(draft: Draft, plan: Plan, learning: Learning, counters: Counters) -> Plan:
     """Gives lone objects new margins. Returns the plan with those that turn out unsound to be solved."""
     chosen = np.flatnonzero(plan.actions == Action.RENEW)
     if not len(chosen):
         return plan
     slots = plan.components.firsts[chosen]
+    learning.apply(Groups.apart(slots))
     margins = fresh_margins(draft, slots)
     sound = margins - STORAGE_LOSS > SAFE_MARGIN
     draft.set_reviewed(slots[sound], margins[sound])
@@ -44,12 +48,13 @@ def _renew(draft: Draft, plan: Plan, counters: Counters) -> Plan:
     return replace(plan, actions=actions)
 
 
-def _solve(draft: Draft, plan: Plan, effort: Effort, counters: Counters) -> tuple[Groups, Bools]:
+def _solve(draft: Draft, plan: Plan, learning: Learning, effort: Effort, counters: Counters) -> tuple[Groups, Bools]:
     """Returns the components' objects afterwards, and which components a solution proved."""
     problems = planning.problems(draft, plan, effort)
     proved = np.zeros(len(plan.components), bool)
     if not len(problems.slots):
         return plan.components, proved
+    learning.apply(problems.slots)
     result = regroup(draft, problems, effort.budget)
     proved[problems.component[result.proved]] = True
     counters.programs, counters.branched = result.programs, result.branched

@@ -9,12 +9,13 @@ from libc.stdint cimport int64_t, uint8_t
 
 from stream_xmatch._hashing cimport spread_one
 from stream_xmatch._model.plane cimport chord
-from stream_xmatch._model.records cimport ARCSEC, Summary
+from stream_xmatch._model.records cimport ARCSEC, MOVES, TAILED, Summary
 from stream_xmatch._model.summary cimport anchor
 
 import numpy as np
 
 from stream_xmatch import _limits
+from stream_xmatch._engine import effort as efforts
 from stream_xmatch._model import records
 from stream_xmatch._solve import enumeration, tolerances
 
@@ -27,10 +28,11 @@ cpdef enum Action:  # what is done with a component
     DIVIDE  # re-solve those of its contests that are due
 
 cdef enum:
-    YOUNG = 8  # up to this depth one detection can overturn a contest, and re-solving it is cheap
     PROVABLE_SPAN_ARCSEC = 3600  # one tangent plane distorts chi2 by the square of its span in radians
 
+cdef double CERTAIN = 6.5  # a margin at which no member's probability is in doubt, so that none needs revising
 cdef double SAFE_MARGIN = tolerances.SAFE_MARGIN
+cdef int64_t YOUNG = efforts.YOUNG
 cdef int64_t MAX_POINTS = enumeration.MAX_POINTS, MAX_DETECTIONS = _limits.MAX_OBJECT_DETECTIONS
 cdef uint8_t PROVED = records.PROVED, OVER_BUDGET = records.OVER_BUDGET
 cdef uint8_t CLEAR = records.CLEAR, EXACT = records.EXACT, DEEP = records.DEEP
@@ -39,6 +41,7 @@ cdef struct Facts:  # of a group of objects
     int64_t first  # slot
     int64_t objects, detections, deepest
     double pressure, patience  # the work that it has earned, and that which a re-solve takes
+    int traits  # of any of them
     bint touched  # any of them
     bint over_budget  # any of them, when it was last tried
     bint surrounded  # all of them
@@ -52,18 +55,19 @@ cdef class Rules:
     cdef const Summary[::1] objects
     cdef const uint8_t[::1] touched, surrounded, opened
     cdef bint thorough
-    cdef int64_t group_objects, greatest_depth
+    cdef int64_t group_objects
+    cdef int64_t[4] greatest_depth  # by traits
 
     def __init__(self, scene, effort):
         self.objects, self.touched = scene.objects, scene.touched
         self.surrounded, self.opened = scene.surrounded, scene.opened
         self.thorough, self.group_objects = effort.thorough, effort.group_objects
-        self.greatest_depth = enumeration.greatest_depth(effort.budget)
+        self.greatest_depth = [enumeration.greatest_depth(effort.budget, traits) for traits in range(4)]
 
     cdef Facts facts(self, const int64_t[::1] slots, Py_ssize_t start, Py_ssize_t end) noexcept:
         cdef Facts group
         group.first, group.objects = slots[start], end - start
-        group.detections = group.deepest = group.pressure = group.patience = 0
+        group.detections = group.deepest = group.pressure = group.patience = group.traits = 0
         group.touched = group.over_budget = False
         group.surrounded = group.flat = True
         for i in range(start, end):
@@ -73,6 +77,7 @@ cdef class Rules:
             group.pressure += obj.pressure
             # The jitter keeps objects of equal age from falling due together.
             group.patience += obj.n * (0.75 + (spread_one(obj.id) >> 40 & 1023) / 2048.0)
+            group.traits |= obj.traits & (TAILED | MOVES)
             group.touched |= self.touched[slots[i]]
             group.over_budget |= obj.flags & OVER_BUDGET != 0
             group.surrounded &= self.surrounded[slots[i]]
@@ -93,14 +98,16 @@ cdef class Rules:
             return False
         if self.thorough and component.objects <= self.group_objects:
             return True
-        return component.detections <= MAX_POINTS and component.deepest <= self.greatest_depth
+        return component.detections <= MAX_POINTS and component.deepest <= self.greatest_depth[component.traits]
 
     cdef bint may_be_proved(self, Facts component) noexcept:
-        return self.is_small(component) or (component.objects == 1 and self.is_worth_trying(component))
+        cdef bint has_margin = component.objects == 1 and not component.traits & TAILED
+        return self.is_small(component) or (has_margin and self.is_worth_trying(component))
 
     cdef bint is_sound(self, Facts group) noexcept:
         """It is one object whose margin stands, so its history could change nothing."""
-        return group.objects == 1 and self.objects[group.first].margin > SAFE_MARGIN and isfinite(group.pressure)
+        cdef double enough = CERTAIN if group.deepest <= YOUNG else SAFE_MARGIN
+        return group.objects == 1 and self.objects[group.first].margin > enough and isfinite(group.pressure)
 
     cdef bint is_due(self, Facts group) noexcept:
         if not group.touched or self.is_sound(group):
@@ -116,9 +123,9 @@ cdef class Rules:
             return DIVIDE
         if not self.is_due(component):
             return WAIT
-        if isfinite(component.pressure) and not self.opened[component.first]:
-            return RENEW
-        return SOLVE
+        if component.traits & TAILED or component.deepest <= YOUNG:
+            return SOLVE
+        return RENEW if isfinite(component.pressure) and not self.opened[component.first] else SOLVE
 
     def frontier(self, components):
         """The slots to load around: where a component may yet be proved, or a proof may no longer stand."""

@@ -1,53 +1,148 @@
-"""Warns, once a run, when detections scatter far more than their errors allow."""
+"""Warns, once a run, when detections scatter far more than the model allows, and names the likely cause."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 
-from stream_xmatch._engine.counters import Counters
+from stream_xmatch._arrays import Array, Bools, Ints, join
+from stream_xmatch._engine.density import Estimate
 from stream_xmatch._engine.scene import Scene
+from stream_xmatch._model.placing import place
+from stream_xmatch._model.records import DUPLICATE, MOVES, ROW, TAILED
 from stream_xmatch._model.sky import vectors_of
+from stream_xmatch._model.summary import anchors, describe, mean_vectors, summarise
 from stream_xmatch._solve.links import overlaps
 
 log = logging.getLogger(__name__)
 
-# With right errors, 1.1% of matches are outliers. The fixed allowance is for chance in a short run.
+# With right errors, at most 1.1% of objects scatter. The fixed allowance is for chance in a short run.
 _ALARMING_SHARE, _ALLOWANCE = 0.10, 10
 _NEAR_ARCSEC, _WATCHED_DETECTIONS = 0.5, 200_000
+_SAMPLE, _HISTORIES = 1000, 50  # objects of a step that are looked at, and that are read to find the cause
+_SHOWS_MOTION = 4  # detections; any two lie on a line
+_EXPLAINED = 0.6  # of chi2; by chance a line takes a third at most
+_FAR_DENSER = 8  # steps
+_POOR_ARCSEC, _POOR_FACTOR = 5.0, 20
+_ERRORS = (
+    "The errors look too small, which cuts objects apart; `stream-xmatch calibrate` fits a floor, a scale and tails"
+)
+
+
+def _scatters(objects: Array, scene: Scene) -> Bools:
+    """Whose chi2 is both 3 sigma out, by Wilson and Hilferty's cube root, and twice what its errors allow."""
+    freedom = 2 * objects["n"] - 2
+    allowed = np.where(objects["traits"] & TAILED, 16, 1)  # such an object may well be four times as noisy
+    reduced = describe(objects, scene.prior)["chi2"] / (freedom * allowed)
+    result: Bools = (reduced > 2) & (np.cbrt(reduced) > 1 - 2 / (9 * freedom) + 2.29 * np.sqrt(2 / (9 * freedom)))
+    return result
 
 
 def _near_misses(scene: Scene) -> int:
     """New detections left alone right beside an object of another exposure."""
     slots = scene.linkable()
-    objects = scene.objects.take(slots)
-    alone = (objects["version"] == 0) & (objects["n"] == 1) & (objects["reach"] < _NEAR_ARCSEC / 2)
+    objects = scene.objects
+    precise = objects["ln_k"] > -2 * np.log(_NEAR_ARCSEC / 20)
+    alone = ((objects["version"] == 0) & (objects["n"] == 1) & precise)[slots]
     if not alone.any():
         return 0
-    pairs = overlaps(vectors_of(objects), np.full(len(slots), _NEAR_ARCSEC / 2), alone, most=16)[0]
+    pairs = overlaps(anchors(objects, slots), np.full(len(slots), _NEAR_ARCSEC / 2), alone, most=16)[0]
     near = np.zeros(len(slots), bool)
-    near[pairs[objects["last_exposure"][pairs[:, 0]] != objects["last_exposure"][pairs[:, 1]]]] = True
+    exposure = objects["last_exposure"][slots[pairs]]
+    near[pairs[exposure[:, 0] != exposure[:, 1]]] = True
     return int((near & alone).sum())
+
+
+def _motion_explains(scene: Scene, slots: Ints) -> bool:
+    """Whether a straight track accounts for most of the scatter of most of these objects."""
+    objects = scene.objects.take(slots)
+    slots = slots[(objects["n"] >= _SHOWS_MOTION) & (objects["traits"] & MOVES == 0)][:_HISTORIES]
+    if not len(slots):
+        return False
+    unread, held = slots[~scene.opened[slots]], scene.members(slots)
+    stored, index = scene.history(unread)
+    rows = join([stored, scene.rows.take(held)], ROW)
+    owner = np.searchsorted(slots, np.concatenate([unread[index], scene.owner[held]]))
+    matched = np.concatenate([stored["flags"] & DUPLICATE == 0, scene.matched[held]])
+    moving = {name: replace(survey, motion=True) for name, survey in scene.model.surveys.items()}
+    refitted, sky = scene.objects.take(slots), place(rows, replace(scene.model, surveys=moving))
+    summarise(refitted, np.arange(len(slots)), sky, np.arange(len(rows)), owner, matched)
+    fits = describe(refitted, scene.prior)
+    explained = np.nan_to_num((fits["pmra"] / fits["pmra_err"]) ** 2 + (fits["pmdec"] / fits["pmdec_err"]) ** 2)
+    return bool(np.median(explained / refitted["chi2"]) > _EXPLAINED)
+
+
+def _chance_explains(scene: Scene, slots: Ints) -> bool:
+    """Whether these are mostly shallow, where the sky is far denser than the settings say."""
+    if scene.model.learns or np.median(scene.objects["n"][slots]) >= _SHOWS_MOTION:
+        return False
+    learnt = Estimate(scene).at(mean_vectors(scene.objects, slots))
+    # Errors that are too small leave most true pairs in place, and chance pairs are few beside the singles.
+    depth = scene.objects["n"][scene.linkable()]
+    return learnt is not None and bool(np.median(learnt.density) >= _FAR_DENSER and (depth == 1).mean() > 0.5)
+
+
+def _cause(scene: Scene, slots: Ints) -> str:
+    if _motion_explains(scene, slots):
+        return "They look like moving stars, which are cut apart unless you give --motion"
+    if _chance_explains(scene, slots):
+        return "They look like chance matches in a denser sky than is assumed; give --object-density auto"
+    objects = scene.objects.take(slots)
+    spans_years = np.nanmedian(np.append(objects["last_mjd"] - objects["first_mjd"], 0)) > 365
+    may_move = spans_years and np.median(objects["n"]) < _SHOWS_MOTION and not (objects["traits"] & MOVES).all()
+    return _ERRORS + ". Or the sources have moved in the years between, which --motion allows" * bool(may_move)
 
 
 class ScatterWatch:
     def __init__(self) -> None:
-        self._seen, self._near_misses, self._warned = Counters(), 0, False
+        self._objects = self._scattering = self._detections = self._near_misses = 0
+        self._warned = self._warned_of_poor = False
 
-    def note(self, scene: Scene, counters: Counters) -> None:
+    def note(self, scene: Scene) -> None:
         if self._warned:
             return
-        self._seen = seen = self._seen + counters
-        # Errors a thousand times too small give no matches at all, and so no outliers.
-        if seen.stored - counters.stored < _WATCHED_DETECTIONS:
-            self._near_misses += _near_misses(scene)
-        if seen.outliers > _ALARMING_SHARE * seen.extended + _ALLOWANCE:
-            sign = f"{seen.outliers / seen.extended:.0%} of matches lie beyond 3 sigma, where 1% should"
-        elif self._near_misses > 0.4 * seen.stored + _ALLOWANCE:
-            sign = (
-                f"{self._near_misses / seen.stored:.0%} of detections match nothing, with an object within 0.5 arcsec"
-            )
-        else:
+        slots = np.flatnonzero(scene.touched & (scene.objects["n"] > 1))
+        slots = slots[:: len(slots) // _SAMPLE + 1]
+        scattering = slots[_scatters(scene.objects.take(slots), scene)]
+        self._objects, self._scattering = self._objects + len(slots), self._scattering + len(scattering)
+        if len(scattering) and self._scattering > _ALARMING_SHARE * self._objects + _ALLOWANCE:
+            sign = f"{self._scattering / self._objects:.0%} of objects scatter beyond 3 sigma, where 1% should"
+            self._warn(sign, _cause(scene, scattering))
+
+    def note_misses(self, scene: Scene) -> None:
+        """Errors a thousand times too small give no matches at all, and so no scatter."""
+        self._note_poor_positions(scene)
+        if self._warned or self._detections >= _WATCHED_DETECTIONS:
             return
+        self._detections, self._near_misses = self._detections + scene.new, self._near_misses + _near_misses(scene)
+        if self._near_misses > 0.4 * self._detections + _ALLOWANCE and self._is_sparse(scene):
+            share = self._near_misses / self._detections
+            self._warn(f"{share:.0%} of detections match nothing, with an object within 0.5 arcsec", _ERRORS)
+
+    @staticmethod
+    def _is_sparse(scene: Scene) -> bool:
+        """In a field as crowded as adaptive optics shows, everything has a neighbour, even in its own exposure."""
+        sky = scene.sky[: scene.new]
+        radius = np.full(len(sky), _NEAR_ARCSEC / 2)
+        group = overlaps(vectors_of(sky), radius, np.zeros(len(sky), bool), within=sky["exposure"])[1]
+        return len(np.unique(group)) > 0.8 * len(sky)
+
+    def _warn(self, sign: str, cause: str) -> None:
         self._warned = True
-        remedy = "`stream-xmatch calibrate` fits a floor and a scale"
-        log.warning("%s. The errors look too small, which cuts objects apart; %s", sign, remedy)
+        log.warning("%s. %s", sign, cause)
+
+    def _note_poor_positions(self, scene: Scene) -> None:
+        """A rare position that is far poorer than its survey's links everything around it."""
+        if self._warned_of_poor or not scene.new:
+            return
+        ln_k, survey = scene.sky["ln_k"][: scene.new], scene.rows["survey"][: scene.new]
+        worst = int(np.argmin(ln_k))
+        error = float(np.exp(-ln_k[worst] / 2))
+        if error > _POOR_ARCSEC and error > _POOR_FACTOR * np.exp(-np.median(ln_k[survey == survey[worst]]) / 2):
+            self._warned_of_poor = True
+            log.warning(
+                "a detection has an error of %.0f arcsec, far above its survey's. It links the objects around it, "
+                "which may keep them from being proved; --max-error %g sets such detections aside",
+                error,
+                _POOR_ARCSEC,
+            )

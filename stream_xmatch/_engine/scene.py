@@ -1,12 +1,14 @@
 """The part of the sky that one step works on, for stages that only look at it."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from stream_xmatch._arrays import Array, Floats, Ints, join
+from stream_xmatch._arrays import Array, Floats, Groups, Ints, join
+from stream_xmatch._model.placing import place
 from stream_xmatch._model.records import DUPLICATE, OBJECT, ROW, SCORE, SKY, SOLAR, Prior
-from stream_xmatch._model.sky import place, vectors_of
+from stream_xmatch._model.summary import anchors
 from stream_xmatch._store.dictionary import Texts
 from stream_xmatch._store.history import read_history
 from stream_xmatch._store.pages import Pages
@@ -72,6 +74,12 @@ class Scene:
         chosen[slots] = True
         return np.flatnonzero(chosen[self._owner])
 
+    def by_prior(self, slots: Ints) -> Iterator[tuple[Prior, Ints]]:
+        """Each prior that these objects have, with the indices in `slots` of those that have it."""
+        density, pairing = self._objects["density"][slots].astype(np.int64), self._objects["pairing"][slots]
+        for alike in Groups.by(density << 8 | pairing):
+            yield self.prior.learnt(int(density[alike[0]]), int(pairing[alike[0]])), alike
+
     def leaders_of(self, followers: Ints) -> Ints:
         """For each duplicate, the member of its object that takes part for its exposure."""
         rows = self.members(self._owner[followers])
@@ -91,14 +99,14 @@ class Scene:
 
     def load_homes(self, slots: Ints) -> Ints:
         """Returns the pages where these objects now belong."""
-        homes, others = self.pages.load_homes(vectors_of(self._objects.take(slots)), self._objects["reach"][slots])
+        homes, others = self.pages.load_homes(anchors(self._objects, slots), self._objects["reach"][slots])
         self._add_objects(*others)
         return homes
 
     def surround(self, slots: Ints) -> bool:
         """Loads all that these objects reach. Returns whether that found more."""
         self._surrounded[slots] = True
-        return self.load_near(vectors_of(self._objects.take(slots)), self._objects["reach"][slots].astype(float))
+        return self.load_near(anchors(self._objects, slots), self._objects["reach"][slots].astype(float))
 
     def history(self, slots: Ints) -> tuple[Array, Ints]:
         """The stored rows of distinct objects, and for each its index in `slots`. They stay out of the scene."""

@@ -19,7 +19,7 @@ cpdef enum EventType:
 cdef enum:
     ENTRIES_PER_EVENT = 500  # a larger change goes out as several versions, so that none outgrows a Kafka message
     # The most that each takes, apart from text.
-    EVENT_BYTES = 260
+    EVENT_BYTES = 320
     ENTRY_BYTES = 180
 
 cdef enum:  # an event's lists
@@ -103,6 +103,10 @@ cdef class _Output:
         if self.present(not isnan(value)):
             self.real(value)
 
+    cdef inline void single_or_null(self, double value) noexcept nogil:
+        if self.present(not isnan(value)):
+            self.single(value)
+
     cdef inline void time_or_null(self, int64_t milliseconds) noexcept nogil:
         if self.present(milliseconds >= 0):
             self.integer(milliseconds)
@@ -111,7 +115,7 @@ cdef class _Output:
 @cython.final
 cdef class _EventWriter:
     cdef _Output out
-    cdef int64_t[::1] bounds
+    cdef int64_t[::1] bounds, newer
     cdef Py_ssize_t events, entries_used
     cdef const Entry[::1] entries
     cdef const Row[::1] rows
@@ -128,6 +132,7 @@ cdef class _EventWriter:
         self.text, self.text_bounds = b"".join(entries.text), offsets(lengths)
         text_bytes = sum([lengths[entries.items[name]].sum() for name in ("survey", "id", "exposure_id", "alias")])
         self.out, self.bounds = _Output(), np.zeros(events + 1, np.int64)
+        self.newer = np.empty(events, np.int64)
         self.out.data = np.empty(events * EVENT_BYTES + len(self.entries) * ENTRY_BYTES + text_bytes, np.uint8)
 
     cdef void change(self, const Change *change, const Summary *obj, const Description *description) noexcept nogil:
@@ -152,6 +157,9 @@ cdef class _EventWriter:
             self.summary(obj, description, members)
             self.out.time_or_null(self.received_at_ms)
             self.out.time_or_null(self.decided_at_ms)
+            start = self.out.size
+            self.newer_fields(description)
+            self.newer[self.events] = self.out.size - start
             self.events += 1
             self.bounds[self.events] = self.out.size
 
@@ -215,10 +223,20 @@ cdef class _EventWriter:
         self.out.real_or_null(obj.last_mjd)
         self.out.real(description.ln_bayes)
         self.out.real(description.ln_weight)
-        self.out.real(obj.chi2)
+        self.out.real(description.chi2)
         self.out.byte(obj.flags & PROVED != 0)
         self.out.integer(obj.path)
         self.out.byte(obj.flags & SOLAR != 0)
+
+    cdef void newer_fields(self, const Description *description) noexcept nogil:
+        """Those that format 1 lacks."""
+        self.out.real_or_null(description.pmra)
+        self.out.real_or_null(description.pmdec)
+        self.out.single_or_null(description.pmra_err)
+        self.out.single_or_null(description.pmdec_err)
+        self.out.real_or_null(description.ref_mjd)
+        self.out.single_or_null(description.object_density)
+        self.out.single_or_null(description.pair_density)
 
 
 def write_events(
@@ -230,10 +248,10 @@ def write_events(
     first_sequence,
     times_ms,
 ):
-    """The events' bytes, and where each starts, followed by the length."""
+    """The events' bytes, where each starts followed by the length, and the size of each one's newer fields."""
     cdef _EventWriter writer = _EventWriter(event_counts(changes).sum(), entries, step, first_sequence, times_ms)
     cdef const Change[::1] listed = changes
     with nogil:
         for i in range(len(listed)):
             writer.change(&listed[i], &objects[i], &descriptions[i])
-    return writer.out.data.base[:writer.out.size].tobytes(), writer.bounds.base
+    return writer.out.data.base[:writer.out.size].tobytes(), writer.bounds.base, writer.newer.base

@@ -7,6 +7,7 @@ from typing import Any, cast
 import fastavro
 
 from stream_xmatch._events.schema import load_schema
+from stream_xmatch._events.versions import defaults
 from stream_xmatch._model.events import EventBlock
 
 Event = dict[str, Any]
@@ -18,7 +19,8 @@ def event_schema() -> Any:
 
 
 def decode_event(body: bytes) -> Event:
-    return cast(Event, fastavro.schemaless_reader(io.BytesIO(body), event_schema()))
+    """Of any format. What an older one lacks is read from the defaults, and what is left of those is not read."""
+    return cast(Event, fastavro.schemaless_reader(io.BytesIO(body + defaults()), event_schema()))
 
 
 def decode_events(block: EventBlock) -> list[Event]:

@@ -38,5 +38,5 @@ def encode_events(
     times_ms: tuple[int, int] | None,
 ) -> EventBlock:
     """`objects` and `descriptions` go with `changes`, and hold the state and the version after them."""
-    data, bounds = write_events(changes, objects, descriptions, entries, step, first_sequence, times_ms)
-    return EventBlock(first_sequence, np.repeat(objects["id"], event_counts(changes)), bounds, data)
+    data, bounds, newer = write_events(changes, objects, descriptions, entries, step, first_sequence, times_ms)
+    return EventBlock(first_sequence, np.repeat(objects["id"], event_counts(changes)), bounds, data, newer)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import codecs
 import json
+import logging
 import os
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -19,11 +20,14 @@ from stream_xmatch._events import formats
 from stream_xmatch._events.decode import Event
 from stream_xmatch._events.delivery import EVENTS, Sink, warn_of_gap
 from stream_xmatch._events.journal import Journal
+from stream_xmatch._events.versions import as_current, as_format_1
 from stream_xmatch._model.detections import Reject
 from stream_xmatch._model.events import EventBlock
 
 if TYPE_CHECKING:
     from stream_xmatch._store.store import Store
+
+log = logging.getLogger(__name__)
 
 _READABLE_BYTES = 2000
 
@@ -90,6 +94,11 @@ class EventFile(Sink):
         self._store = store
         self._journal = Journal(path, store, EVENTS + "file:", "--events")
         self._form = formats.schema_fingerprint() if self._avro else "json"
+        # A container has one schema, so one that was begun in format 1 goes on in it.
+        self._format_1 = self._avro and self._journal.record.get("form") == formats.schema_fingerprint(format_1=True)
+        if self._format_1:
+            self._form = self._journal.record["form"]
+            log.warning("%s keeps the schema that it was begun with; only a new file gets motions and densities", path)
 
     def start(self) -> dict[str, Any]:
         if self._journal.record.get("form", self._form) != self._form:
@@ -102,7 +111,7 @@ class EventFile(Sink):
             return {}
         warn_of_gap(str(self._journal.path), self._journal.record["sequence"], events)
         if self._avro:
-            data = formats.container_block(events, self._store.id)
+            data = formats.container_block((as_format_1 if self._format_1 else as_current)(events), self._store.id)
         else:
             data = b"\n".join([*formats.json_bodies(events), b""])
         return self._journal.append(data, form=self._form, sequence=events.first_sequence + len(events) - 1)

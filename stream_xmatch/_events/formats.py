@@ -9,18 +9,18 @@ import fastavro
 import orjson
 from fastavro.schema import fingerprint, to_parsing_canonical_form
 
-from stream_xmatch._events.schema import load_schema
+from stream_xmatch._events.versions import schema_of
 from stream_xmatch._model.events import EventBlock
 
 
-def schema_text() -> str:
-    return json.dumps(load_schema("association_event"), separators=(",", ":"))
+def schema_text(*, format_1: bool = False) -> str:
+    return json.dumps(schema_of(format_1=format_1), separators=(",", ":"))
 
 
 @cache
-def schema_fingerprint() -> str:
+def schema_fingerprint(*, format_1: bool = False) -> str:
     """Avro's CRC-64 fingerprint of the event schema, in hex."""
-    return fingerprint(to_parsing_canonical_form(load_schema("association_event")), "CRC-64-AVRO")
+    return fingerprint(to_parsing_canonical_form(schema_of(format_1=format_1)), "CRC-64-AVRO")
 
 
 def _long(number: int) -> bytes:
@@ -34,8 +34,8 @@ def _sync_marker(store_id: str) -> bytes:
 
 
 @cache
-def container_header(store_id: str) -> bytes:
-    metadata = {"avro.schema": schema_text(), "avro.codec": "null", "stream-xmatch-store": store_id}
+def container_header(store_id: str, *, format_1: bool = False) -> bytes:
+    metadata = {"avro.schema": schema_text(format_1=format_1), "avro.codec": "null", "stream-xmatch-store": store_id}
     buffer = io.BytesIO()
     fastavro.schemaless_writer(buffer, {"type": "map", "values": "string"}, metadata)
     return b"Obj\x01" + buffer.getvalue() + _sync_marker(store_id)
@@ -46,6 +46,7 @@ def container_block(events: EventBlock, store_id: str) -> bytes:
 
 
 def json_bodies(events: EventBlock) -> list[bytes]:
+    """Events that were queued in format 1 keep it, since a file may hold part of them already."""
     # Read as a container, the block needs no Python call for each event.
-    container = io.BytesIO(container_header("") + container_block(events, ""))
+    container = io.BytesIO(container_header("", format_1=events.newer is None) + container_block(events, ""))
     return list(map(orjson.dumps, fastavro.reader(container)))

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from stream_xmatch._arrays import Bools, Bytes, Floats, Ints
+from stream_xmatch._arrays import Array, Bools, Bytes, Floats, Ints
 from stream_xmatch._events.schema import load_schema
 from stream_xmatch._inputs.avro.container import MAGIC, SYNC_BYTES, encode_long
 from stream_xmatch._inputs.packing import Part, chosen, fixed, interleave
-from stream_xmatch._model.detections import DEFAULT_SURVEY, SOLAR_SYSTEM, TAI, Detections
+from stream_xmatch._model.detections import DEFAULT_SURVEY, MOTION, SOLAR_SYSTEM, TAI, Detections
 from stream_xmatch._model.ids import INTEGER, TEXT, Ids
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 FIELDS = (
     "detection_id", "exposure_id", "ra", "dec", "survey", "survey_object_id", "ra_err_arcsec", "dec_err_arcsec",
-    "ra_dec_corr", "mjd", "tai", "solar_system",
+    "ra_dec_corr", "mjd", "tai", "solar_system", *MOTION,
 )  # fmt: skip
 REQUIRED = FIELDS[:4]
 
@@ -35,6 +35,7 @@ def from_fields(fields: "Picked", survey: str) -> Detections:
         mjd=fields.numbers("mjd"),
         flags=(fields.numbers("tai") > 0) * TAI | (fields.numbers("solar_system") > 0) * SOLAR_SYSTEM,
         survey_object_id=fields.ids("survey_object_id"),
+        motion=np.nan if fields.absent("pmra").all() else np.column_stack([*map(fields.numbers, MOTION)]),
     )
     return with_surveys(detections, *fields.words("survey"), survey)
 
@@ -89,6 +90,12 @@ def _optional(values: Floats) -> list[Part]:
     return [fixed(known * np.uint8(2)), fixed(values.astype("<f8"), known)]
 
 
+def _motions(motion: Array) -> list[Part]:
+    if np.isnan(motion).all():
+        return [fixed(np.zeros(len(motion), "<u4"))]  # four nulls
+    return [part for column in motion.T for part in _optional(column)]
+
+
 def encode_rows(detections: Detections) -> tuple[Bytes, Ints]:
     """Each detection's record, end to end, and where each starts."""
     d = detections
@@ -99,6 +106,7 @@ def encode_rows(detections: Detections) -> tuple[Bytes, Ints]:
         fixed(d.ra.astype("<f8")), fixed(d.dec.astype("<f8")),
         *_optional(d.ra_err), *_optional(d.dec_err), fixed(d.corr.astype("<f8")), *_optional(d.mjd),
         fixed(d.flags & TAI > 0), fixed(d.flags & SOLAR_SYSTEM > 0),
+        *_motions(d.motion),
     ]  # fmt: skip
     return interleave(parts)
 

@@ -10,7 +10,8 @@ from stream_xmatch._limits import MAX_ERROR_ARCSEC, MIN_ERROR_ARCSEC
 
 FIELDS = (
     "detection_id", "exposure_id", "survey_object_id", "survey", "ra", "dec", "sigma", "ra_err", "dec_err", "corr",
-    "cov", "err_major", "err_minor", "err_angle", "mjd", "time_scale", "solar_system",
+    "cov", "err_major", "err_minor", "err_angle", "mjd", "time_scale", "solar_system", "pmra", "pmdec", "pmra_err",
+    "pmdec_err",
 )  # fmt: skip
 _ERROR_FIELDS = ("sigma", "ra_err", "dec_err", "err_major", "err_minor")
 
@@ -26,6 +27,7 @@ class ReadOptions:
     # Field -> "NAME", "NAME:UNIT", or "" for none. Of several, the first that a table has is used.
     columns: Mapping[str, str | Sequence[str]] = field(default_factory=dict)
     sigma: float | Mapping[str, float] | None = None  # arcsec, for a table with no errors; or by FILE, "" for the rest
+    epoch: float | Mapping[str, float] | None = None  # Julian year, for a table with no times; or by FILE, likewise
     table: str | Sequence[str] = ()  # name or number, in a file of several tables
     encoding: str | None = None
     catalog: bool = False  # a table with no exposure column is exposure 1, and missing ids are row numbers
@@ -39,6 +41,9 @@ class ReadOptions:
                 raise SettingsError(
                     f"--sigma must be from {MIN_ERROR_ARCSEC:g} to {MAX_ERROR_ARCSEC:g} arcsec, not {sigma}"
                 )
+        for epoch in self._epochs.values():
+            if not 1500 <= epoch <= 2500:
+                raise SettingsError(f"--epoch must be a year, such as 2016.0, not {epoch}")
         if self.schema_registry and not self.schema_registry.lower().startswith(("http://", "https://")):
             raise SettingsError("--schema-registry must be a URL that starts with http:// or https://")
         if self.encoding is not None:
@@ -49,7 +54,15 @@ class ReadOptions:
 
     @property
     def _sigmas(self) -> Mapping[str, float]:
-        return self.sigma if isinstance(self.sigma, Mapping) else {} if self.sigma is None else {"": self.sigma}
+        return _by_file(self.sigma)
+
+    @property
+    def _epochs(self) -> Mapping[str, float]:
+        return _by_file(self.epoch)
+
+    @property
+    def default_epoch(self) -> float | None:
+        return self._epochs.get("")
 
     @property
     def default_sigma(self) -> float | None:
@@ -60,6 +73,7 @@ class ReadOptions:
         """The FILE patterns that each flag uses."""
         tables = {_table_scope(choice)[0] for choice in choices(self.table)}
         found = {"column": {scoped(key)[0] for key in self.columns}, "sigma": set(self._sigmas), "table": tables}
+        found["epoch"] = set(self._epochs)
         return {flag: patterns - {""} for flag, patterns in found.items()}
 
     def for_file(self, path: Path) -> "ReadOptions":
@@ -76,7 +90,15 @@ class ReadOptions:
             columns |= dict.fromkeys(_ERROR_FIELDS, "")
         tables = [_table_scope(choice) for choice in choices(self.table)]
         table = [name for scope, name in tables if is_named(path, scope)] or [n for scope, n in tables if not scope]
-        return replace(self, columns=columns | own, sigma=sigmas[-1] if sigmas else self.default_sigma, table=table)
+        epochs = [epoch for scope, epoch in self._epochs.items() if is_named(path, scope)]
+        if epochs:
+            columns["mjd"] = ""
+        sigma, epoch = sigmas[-1] if sigmas else self.default_sigma, epochs[-1] if epochs else self.default_epoch
+        return replace(self, columns=columns | own, sigma=sigma, epoch=epoch, table=table)
+
+
+def _by_file(value: float | Mapping[str, float] | None) -> Mapping[str, float]:
+    return value if isinstance(value, Mapping) else {} if value is None else {"": value}
 
 
 def scoped(text: str) -> tuple[str, str]:

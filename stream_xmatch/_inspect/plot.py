@@ -8,8 +8,8 @@ import numpy as np
 
 from stream_xmatch._errors import SettingsError
 from stream_xmatch._inspect.report import living
+from stream_xmatch._model.placing import place
 from stream_xmatch._model.records import Prior
-from stream_xmatch._model.sky import place
 from stream_xmatch._model.summary import project_groups
 from stream_xmatch._store.history import read_history
 from stream_xmatch._store.queries import linked_objects

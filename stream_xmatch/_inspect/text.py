@@ -3,6 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
+from stream_xmatch._arrays import Array
+from stream_xmatch._model.records import Prior
+from stream_xmatch._model.settings import Model
+from stream_xmatch._model.summary import describe
+
 _FORMATS = {"ra": ".7f", "dec": ".7f", "mjd": ".5f", "first_mjd": ".5f", "last_mjd": ".5f"}
 _MEMBERS, _RIVALS = 20, 10
 _MEMBER_COLUMNS = (
@@ -39,6 +46,13 @@ def _section(title: str, rows: list[dict[str, Any]], names: Sequence[str], shown
     return [f"{title}{more}:", *("  " + line for line in columns(shown, used))]
 
 
+def _motion_lines(r: dict[str, Any]) -> list[str]:
+    if r["pmra"] is None:
+        return []
+    east, north = (f"{r[name]:+.2f} +- {r[name + '_err']:.2f}" for name in ("pmra", "pmdec"))
+    return [f"Motion: {east} mas a year in RA, {north} in declination; the position is at MJD {r['ref_mjd']:.2f}"]
+
+
 def report_lines(report: dict[str, Any], everything: bool) -> list[str]:
     r, members, rivals = report, report["members"], report["rivals"]
     # The least sure members are the ones worth a look, and then the latest.
@@ -51,12 +65,34 @@ def report_lines(report: dict[str, Any], everything: bool) -> list[str]:
     return [
         f"Object {r['object_id']}, version {r['version']}, found as {_printable('; '.join(r['found_as']))}",
         f'Position: {r["ra"]:.7f} {r["dec"]:+.7f}, error {r["ra_err_arcsec"]:.3g}" by {r["dec_err_arcsec"]:.3g}"',
+        *_motion_lines(r),
         f"Detections: {r['n_detections']:,} in {r['n_exposures']:,} exposures{times}",
         f"Fit: ln B {r['ln_bayes']:.1f}, chi2 {r['chi2']:.1f} on {2 * r['n_exposures'] - 2} degrees of freedom, "
         + ("a solar-system detection, linked to nothing" if r["solar_system"] else status),
+        f"Density: {_rough(r['object_density'])} a square degree, {_rough(r['pair_density'])} for a first pair",
         f"Lineage: {', '.join(lineage) or 'none'}",
         *_section("Rivals", rivals, _RIVAL_COLUMNS, rivals if everything else rivals[:_RIVALS]),
         *_section(
             "Members", members, _MEMBER_COLUMNS, members if everything else [members[i] for i in sorted(notable)]
         ),
     ]
+
+
+def density_lines(model: Model, objects: Array, where: str = "") -> list[str]:
+    """What density these objects were matched with."""
+    if not model.learns:
+        return [f"density: {model.object_density:,.0f} objects a square degree"] * bool(model.object_density)
+    if not len(objects):
+        return []
+    if not objects["density"].any() and not objects["pairing"].any():
+        least = f"{model.object_density:,.0f} a square degree" if model.object_density else "none"
+        return [f"density: the objects{where} are too few or too sparse to learn one, so {least} is assumed"]
+    used = describe(objects, Prior.of(model))
+    low, middle, high = (_rough(value) for value in np.quantile(used["object_density"], [0.05, 0.5, 0.95]))
+    spread, pairs = f" ({low} to {high})" * (low != high), _rough(np.median(used["pair_density"]))
+    for_pairs = f", and {pairs} for a first pair" * (pairs != middle)
+    return [f"density: learnt {middle}{spread} new objects a square degree{where}{for_pairs}"]
+
+
+def _rough(value: float) -> str:
+    return f"{float(f'{value:.2g}'):,.10g}"

@@ -10,6 +10,7 @@ import orjson
 from stream_xmatch._errors import InputError
 from stream_xmatch._events import formats
 from stream_xmatch._events.decode import Event, decode_event
+from stream_xmatch._events.versions import as_current
 from stream_xmatch._model.detections import Reject
 from stream_xmatch._model.events import EventBlock
 
@@ -26,6 +27,7 @@ def event_headers(store_id: str, form: str) -> Headers:
 
 
 def event_values(events: EventBlock, form: str, schema_id: int) -> list[bytes]:
+    events = as_current(events)
     if form == "json":
         return formats.json_bodies(events)
     if form == "confluent":

@@ -1,7 +1,7 @@
 """The weight of an object, kept as a running fit so that a detection joins or leaves in constant time.
 
     ln B = (n-1) ln 2 + sum ln k_i - ln sqrt(det sum L_i) - chi2 / 2        k_i = sqrt(det L_i), in radians
-    ln W = ln B + ln (n-1)! - (n-1) ln N
+    ln W = ln B + ln (n-1)! - (n-1) ln N - (what a first pair pays besides)
 
 A fit and its points are in one tangent plane.
 """
@@ -78,7 +78,7 @@ cdef inline double gain(const Fit *fit, const Point *point, Prior prior) noexcep
     if not base > NEGLIGIBLE - log(1e6):
         return -INFINITY
     cdef double count = fit.n if prior.size else 1
-    return base + log(count * count * determinant(fit) / pull.det) / 2
+    return base + log(count * count * determinant(fit) / pull.det) / 2 - (prior.pair if fit.n == 1 else 0)
 
 
 cdef inline double most_gain(const Point *point, Py_ssize_t members, Prior prior) noexcept nogil:
@@ -90,7 +90,7 @@ cdef inline double weight(const Fit *fit, Prior prior) noexcept nogil:
     """ln W."""
     if fit.n < 2:
         return 0
-    cdef double result = (fit.n - 1) * prior.join + fit.ln_k - log(determinant(fit)) / 2 - fit.chi2 / 2
+    cdef double result = (fit.n - 1) * prior.join + fit.ln_k - log(determinant(fit)) / 2 - fit.chi2 / 2 - prior.pair
     return result + lgamma(fit.n) if prior.size else result
 
 

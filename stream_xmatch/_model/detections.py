@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stream_xmatch._arrays import Array, Bytes, Floats
+from stream_xmatch._arrays import Array, Bytes, Floats, Ints
 from stream_xmatch._model.ids import Ids
 
 DEFAULT_SURVEY = "table"
@@ -17,6 +17,13 @@ DEFAULT_SURVEY = "table"
 # Bits of `Detections.flags`. They are stored, so their values are fixed.
 SOLAR_SYSTEM = 1
 TAI = 2  # the time is TAI, not UTC
+# `pmra` is on the sky, so cos(dec) is included.
+MOTION = ("pmra", "pmdec", "pmra_err", "pmdec_err")
+
+
+def _motions(values: ArrayLike, size: int) -> Array:
+    with np.errstate(over="ignore"):
+        return np.broadcast_to(np.asarray(values, np.float32), (size, len(MOTION)))
 
 
 @dataclass(frozen=True)
@@ -35,6 +42,7 @@ class Detections:
     corr: Floats  # correlation of the two errors
     mjd: Floats  # NaN if unknown
     flags: Bytes
+    motion: Array  # (detections, 4), in the order of MOTION and in mas a year; NaN where none is quoted
 
     @classmethod
     def build(
@@ -51,6 +59,7 @@ class Detections:
         flags: ArrayLike = 0,
         survey: str = DEFAULT_SURVEY,
         survey_object_id: Ids | None = None,
+        motion: ArrayLike = np.nan,
     ) -> Detections:
         """Detections of one survey. Scalars are repeated, and errors are round unless `dec_err` is given."""
         size = len(detection_id)
@@ -71,6 +80,7 @@ class Detections:
             corr=column(corr),
             mjd=column(mjd),
             flags=column(flags, np.uint8),
+            motion=_motions(motion, size),
         )
 
     @classmethod
@@ -118,3 +128,4 @@ class Batch:
     detections: Detections
     rejects: Sequence[Reject] = ()
     trace: Trace | None = None
+    densities: Ints | None = None  # for each detection, those that a tile sent with it, packed

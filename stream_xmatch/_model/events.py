@@ -11,6 +11,8 @@ class EventBlock:
     object_ids: Ints
     bounds: Ints  # event i is data[bounds[i] : bounds[i + 1]]
     data: bytes  # as it stands, the content of one block of an Avro container
+    # The bytes at the end of each event that hold the fields which format 1 lacks. None if it is of that format.
+    newer: Ints | None = None
 
     def __len__(self) -> int:
         return len(self.object_ids)

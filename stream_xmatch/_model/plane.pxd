@@ -2,7 +2,7 @@
 
 from libc.math cimport sqrt
 
-from stream_xmatch._model.records cimport ARCSEC, Point, Sky
+from stream_xmatch._model.records cimport ARCSEC, Sky
 
 
 cdef struct Vector:
@@ -53,20 +53,13 @@ cdef inline Symmetric turned(Symmetric matrix, Vector own_east, const Plane *pla
     )
 
 
-cdef inline Point project(const Sky *sky, const Plane *plane) noexcept nogil:
-    cdef Vector offset = minus(direction(sky), plane.origin)
-    cdef Symmetric precision = Symmetric(sky.lxx, sky.lxy, sky.lyy)
-    if sky.lxy != 0 or sky.lxx != sky.lyy:
-        precision = turned(precision, plane_at(direction(sky)).east, plane)
-    return Point(
-        x=dot(offset, plane.east) / ARCSEC,
-        y=dot(offset, plane.north) / ARCSEC,
-        lxx=precision.xx,
-        lxy=precision.xy,
-        lyy=precision.yy,
-        ln_k=sky.ln_k,
-        exposure=sky.exposure,
-    )
+cdef inline double epoch_of(double mjd) noexcept nogil:
+    """Julian years since 2000."""
+    return (mjd - 51544.5) * (1 / 365.25)
+
+
+cdef inline double mjd_of(double epoch) noexcept nogil:
+    return 51544.5 + epoch * 365.25
 
 
 cdef inline Vector unproject(double x, double y, const Plane *plane) noexcept nogil:

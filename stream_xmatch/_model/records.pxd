@@ -5,9 +5,16 @@ from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 
 cdef extern from "Python.h":
     const double ARCSEC "((1.0 / 3600) * (Py_MATH_PI / 180))"
+    const double DENSITY_STEP "0.5"
 
 cdef enum:
     RECENT_EXPOSURES = 64  # the bits of Summary.recent
+
+cdef enum:  # traits
+    TAILED = 1
+    MOVES = 2
+    TIMED = 4  # some member has a time
+    UNDATED = 8  # some member has none
 
 cdef packed struct Row:
     int64_t id, object, exposure_id, alias, runner_up
@@ -15,6 +22,7 @@ cdef packed struct Row:
     float probability, runner_up_probability
     uint32_t exposure
     uint16_t survey, flags
+    float pmra, pmdec, pmra_err, pmdec_err
 
 cdef packed struct Summary:  # OBJECT
     int64_t id, alias
@@ -25,9 +33,17 @@ cdef packed struct Summary:  # OBJECT
     float extent, reach, margin, pressure
     uint16_t log_from
     uint8_t flags, path
+    uint8_t density, pairing
+    uint16_t traits
+    int32_t measured
+    double extra, txx, txy, tyx, tyy, vxx, vxy, vyy, ux, uy
 
 cdef packed struct Description:
-    double x, y, z, ra, dec, ra_err, dec_err, corr, ln_bayes, ln_weight
+    double x, y, z, ra, dec, ra_err, dec_err, corr, ln_bayes, ln_weight, chi2, object_density, pair_density
+    double pmra, pmdec, pmra_err, pmdec_err, ref_mjd, mean_mjd, east_speed, north_speed
+
+cdef struct Motion:
+    double txx, txy, tyx, tyy, vxx, vxy, vyy, ux, uy
 
 cdef packed struct Fit:
     double mx, my, axx, axy, ayy, chi2, ln_k
@@ -36,18 +52,21 @@ cdef packed struct Fit:
 cdef packed struct Sky:
     double x, y, z, lxx, lxy, lyy, ln_k, radius, mjd
     int64_t exposure
+    float tails, vx, vy, vx_err, vy_err
+    int32_t traits
 
 cdef packed struct Point:
-    double x, y, lxx, lxy, lyy, ln_k
-    int64_t exposure
+    double x, y, lxx, lxy, lyy, ln_k, epoch, extra
+    uint32_t exposure, traits
+    float radius, tails, vx, vy, vx_precision, vy_precision
 
 cdef packed struct Score:
     double probability, runner_up_probability
     int64_t runner_up
 
 cdef struct Prior:
-    double join, size
+    double join, size, pair
 
 
 cdef inline Prior prior_from(object prior):
-    return Prior(prior.join, prior.size)
+    return Prior(prior.join, prior.size, prior.pair)

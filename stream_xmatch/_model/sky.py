@@ -1,13 +1,14 @@
 """Positions and error ellipses on the sphere. Unit vectors make RA 0 and the poles unremarkable."""
 
-import math
-
 import numpy as np
 
 from stream_xmatch._arrays import Array, Floats
-from stream_xmatch._limits import MAX_OBJECT_DETECTIONS
-from stream_xmatch._model.records import ARCSEC, SKY, Prior
+from stream_xmatch._model.detections import MOTION
+from stream_xmatch._model.records import ARCSEC
 from stream_xmatch._model.settings import Model
+
+DAYS_IN_A_YEAR = 365.25
+J2000_MJD = 51544.5
 
 
 def unit_vectors(ra: Array, dec: Array) -> Floats:
@@ -28,7 +29,8 @@ def angles(vectors: Floats) -> tuple[Floats, Floats]:
 
 
 def separation_arcsec(a: Floats, b: Floats) -> Floats:
-    chord = np.sqrt(((a - b) ** 2).sum(axis=0))
+    x, y, z = a - b
+    chord = np.sqrt(x * x + y * y + z * z)
     result: Floats = 2 * np.arcsin(np.minimum(chord / 2, 1)) / ARCSEC
     return result
 
@@ -49,19 +51,22 @@ def covariances(rows: Array, model: Model) -> tuple[Floats, Floats, Floats]:
     return east**2 + floor**2, east * north * rows["corr"], north**2 + floor**2
 
 
-def place(rows: Array, model: Model) -> Array:
-    """Stored rows as the model sees them."""
-    sky = np.empty(len(rows), SKY)
-    sky["x"], sky["y"], sky["z"] = unit_vectors(rows["ra"], rows["dec"])
-    xx, xy, yy = covariances(rows, model)
-    det = xx * yy - xy**2
-    sky["lxx"], sky["lxy"], sky["lyy"] = yy / det, -xy / det, xx / det
-    sky["ln_k"] = ln_k = -0.5 * np.log(det)
-    # A member of an optimal object is within this radius of its mean, or the object would gain by dropping it.
-    prior = Prior.of(model)
-    most_gain = np.maximum(ln_k + prior.join + prior.size * math.log(MAX_OBJECT_DETECTIONS), 1.0)
-    major = (xx + yy) / 2 + np.sqrt((xx - yy) ** 2 / 4 + xy**2)
-    duplicate_radius = survey_setting(model, "duplicate_radius", rows["survey"])
-    sky["radius"] = np.maximum(np.sqrt(2 * most_gain * major), duplicate_radius)
-    sky["mjd"], sky["exposure"] = rows["mjd"], rows["exposure"]
-    return sky
+def quoted_motions(rows: Array) -> Array:
+    """Stored rows' own motions, as `Detections` holds them."""
+    motion = np.column_stack([rows[name] for name in MOTION])
+    motion[rows["pmra_err"] == 0] = np.nan
+    return motion
+
+
+def nearest_approach(described: Array, first_mjd: Floats, last_mjd: Floats, vector: Floats) -> Floats:
+    """Arcsec from a place to each object's track between two times."""
+    place, moving = vectors_of(described), (described["east_speed"] != 0) | (described["north_speed"] != 0)
+    if moving.any():
+        own = described[moving]
+        east, north = unit_vectors(own["ra"] + 90, np.zeros(len(own))), unit_vectors(own["ra"], own["dec"] + 90)
+        daily = (own["east_speed"] * east + own["north_speed"] * north) * ARCSEC / DAYS_IN_A_YEAR
+        days = ((vector - place[:, moving]) * daily).sum(axis=0) / (daily**2).sum(axis=0)
+        place[:, moving] += daily * np.clip(
+            days, first_mjd[moving] - own["mean_mjd"], last_mjd[moving] - own["mean_mjd"]
+        )
+    return separation_arcsec(place, vector)

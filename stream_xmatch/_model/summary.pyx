@@ -1,15 +1,25 @@
 """Builds objects' summaries from their members, and reads positions and weights out of them."""
 
-from libc.math cimport log, sqrt
+from libc.math cimport exp, log
 from libc.stdint cimport uint8_t
 
-from stream_xmatch._model.plane cimport Plane, Symmetric, dot, plane_at, project, turned, unproject
-from stream_xmatch._model.records cimport Description, Prior, prior_from
+from stream_xmatch._model cimport bayes
+from stream_xmatch._model.fitter cimport Fitter
+from stream_xmatch._model.plane cimport Plane, Symmetric, dot, mjd_of, plane_at, turned, unproject
+from stream_xmatch._model.points cimport project
+from stream_xmatch._model.records cimport Description, Point, prior_from
+from stream_xmatch._model.track cimport SPEEDS, Offset, Pose
 
 import numpy as np
 
+from stream_xmatch._arrays import order_by
 from stream_xmatch._model.records import DESCRIPTION, POINT
+from stream_xmatch._model.settings import SKY_SQUARE_DEGREES
 from stream_xmatch._model.sky import angles, vectors_of
+
+
+cdef double SQUARE_DEGREES = SKY_SQUARE_DEGREES
+cdef double LEAST_TELLING = 0.5  # a motion whose error is over this share of the widest prior is not reported
 
 
 def cover_all(Summary[::1] objects, const Sky[::1] sky, const int64_t[::1] rows, const int64_t[::1] owner):
@@ -19,66 +29,121 @@ def cover_all(Summary[::1] objects, const Sky[::1] sky, const int64_t[::1] rows,
         cover(&objects[owner[row]], &sky[row])
 
 
-def summarise(
-    Summary[::1] objects,
-    const int64_t[::1] slots,
-    const Sky[::1] sky,
-    const int64_t[::1] rows,
-    const int64_t[::1] owner,
-    const uint8_t[::1] matched,
-):
+cdef Vector _mean_direction(const Sky[::1] sky, const int64_t[::1] rows, const uint8_t[::1] matched) noexcept nogil:
+    """Zero if none takes part."""
+    cdef Vector total = Vector(0, 0, 0)
+    for k in range(len(rows)):
+        if matched[rows[k]]:
+            member = &sky[rows[k]]
+            total.x += (member.lxx + member.lyy) * member.x
+            total.y += (member.lxx + member.lyy) * member.y
+            total.z += (member.lxx + member.lyy) * member.z
+    cdef double length = sqrt(dot(total, total))
+    if length > 0:
+        total = Vector(total.x / length, total.y / length, total.z / length)
+    return total
+
+
+def summarise(Summary[::1] objects, slots, const Sky[::1] sky, rows, owner, const uint8_t[::1] matched):
     """Rebuilds the objects in `slots` from `rows`, which are all their members, anchored at their means."""
-    cdef double[:, ::1] sums = np.zeros((len(objects), 3))
-    cdef int64_t row, slot
-    cdef double precision, length
-    cdef Vector total
+    by_owner = rows[order_by(owner[rows])]
+    cdef const int64_t[::1] listed = slots, members = by_owner, own
+    cdef const int64_t[::1] starts = np.searchsorted(owner[by_owner], slots)
+    cdef const int64_t[::1] ends = np.searchsorted(owner[by_owner], slots, "right")
+    cdef Py_ssize_t size, capacity = np.subtract(ends, starts).max(initial=0)
+    cdef Point[::1] points = np.empty(capacity, POINT)
+    cdef const int64_t[::1] in_order = np.arange(capacity)
+    cdef Fitter fitter = Fitter(capacity)
+    cdef Vector origin
     cdef Plane plane
-    cdef Point point
-    for row in rows:
-        if matched[row]:
-            precision = sky[row].lxx + sky[row].lyy
-            sums[owner[row], 0] += precision * sky[row].x
-            sums[owner[row], 1] += precision * sky[row].y
-            sums[owner[row], 2] += precision * sky[row].z
-    for slot in slots:
-        total = Vector(sums[slot, 0], sums[slot, 1], sums[slot, 2])
-        length = sqrt(dot(total, total))
-        if length > 0:
-            restart(&objects[slot], Vector(total.x / length, total.y / length, total.z / length))
-        else:
-            restart(&objects[slot], anchor(&objects[slot]))
-    for row in rows:
-        if matched[row]:
-            plane = plane_at(anchor(&objects[owner[row]]))
-            point = project(&sky[row], &plane)
-            absorb(&objects[owner[row]], &sky[row], &point)
-        else:
-            cover(&objects[owner[row]], &sky[row])
+    cdef Track track
+    with nogil:
+        for i in range(len(listed)):
+            obj, own = &objects[listed[i]], members[starts[i]:ends[i]]
+            origin = _mean_direction(sky, own, matched)
+            restart(obj, origin if dot(origin, origin) > 0 else anchor(obj))
+            plane, size = plane_at(anchor(obj)), 0
+            for k in range(len(own)):
+                cover(obj, &sky[own[k]])
+                if matched[own[k]]:
+                    hold_exposure(obj, sky[own[k]].exposure)
+                    points[size] = project(&sky[own[k]], &plane)
+                    size += 1
+            track = fitter.fit(points, in_order, 0, size)
+            save(obj, &track)
+            cover_track(obj, &track)
 
 
-cdef void _describe(const Summary *obj, Prior prior, Description *out) noexcept nogil:
-    cdef Fit fit = fit_of(obj)
+cdef void _describe_motion(const Track *track, const Plane *own, const Plane *mean, Description *out) noexcept nogil:
+    """The reported motion is that under the widest prior, even of an object that is matched as one at rest."""
+    cdef double cos = dot(own.east, mean.east), sin = dot(own.east, mean.north)
+    out.east_speed = cos * track.pose.vx - sin * track.pose.vy
+    out.north_speed = sin * track.pose.vx + cos * track.pose.vy
+    out.mean_mjd = mjd_of(tracking.mean_epoch(track))
+    out.pmra = out.pmdec = out.pmra_err = out.pmdec_err = out.ref_mjd = NAN
+    if not track.traits & MOVES or not track.traits & TIMED:
+        return
+    cdef Pose free = tracking.in_motion(track, SPEEDS - 1)
+    if sqrt(free.speed_variance) > LEAST_TELLING * tracking.speed_width(SPEEDS - 1):
+        return
+    cdef Symmetric covariance = turned(tracking.velocity_covariance(track, SPEEDS - 1), own.east, mean)
+    out.pmra, out.pmdec = 1000 * (cos * free.vx - sin * free.vy), 1000 * (sin * free.vx + cos * free.vy)
+    out.pmra_err = 1000 * sqrt(covariance.xx * track.pose.variance)
+    out.pmdec_err = 1000 * sqrt(covariance.yy * track.pose.variance)
+    out.ref_mjd = out.mean_mjd
+
+
+cdef void _describe(const Summary *obj, Prior least, Description *out) noexcept nogil:
+    cdef Track track
+    load(obj, &track)
+    cdef const Fit *fit = &track.fit
+    cdef Offset at = tracking.position(&track, tracking.mean_epoch(&track))
     cdef Plane own = plane_at(anchor(obj))
-    cdef Plane mean = plane_at(unproject(fit.mx, fit.my, &own))
-    cdef double det = bayes.determinant(&fit)
+    cdef Plane mean = plane_at(unproject(at.x, at.y, &own))
+    cdef double det = bayes.determinant(fit) / track.pose.variance
     cdef Symmetric covariance = turned(Symmetric(fit.ayy / det, -fit.axy / det, fit.axx / det), own.east, &mean)
+    cdef Prior paper = Prior(join=log(2 / (ARCSEC * ARCSEC)), size=0, pair=0), prior = prior_of(obj, least)
     out.x, out.y, out.z = mean.origin.x, mean.origin.y, mean.origin.z
     out.ra_err, out.dec_err = sqrt(covariance.xx), sqrt(covariance.yy)
     out.corr = covariance.xy / sqrt(covariance.xx * covariance.yy) + 0.0  # never -0
-    out.ln_bayes = bayes.weight(&fit, Prior(join=log(2 / (ARCSEC * ARCSEC)), size=0))
-    out.ln_weight = bayes.weight(&fit, prior)
+    out.ln_bayes, out.ln_weight = tracking.weight(&track, paper), tracking.weight(&track, prior)
+    out.chi2 = track.pose.chi2 if fit.n > 1 else 0
+    out.object_density = exp(paper.join - prior.join) / SQUARE_DEGREES
+    out.pair_density = out.object_density * exp(prior.pair) if prior.pair else out.object_density
+    _describe_motion(&track, &own, &mean, out)
 
 
 def describe(const Summary[::1] objects, prior):
-    """Each object's mean, its error, ln B and ln W, as DESCRIPTION records."""
+    """What each object's summary says of it, as DESCRIPTION records."""
     result = np.empty(len(objects), DESCRIPTION)
     cdef Description[::1] out = result
-    cdef Prior terms = prior_from(prior)
+    cdef Prior least = prior_from(prior)
     with nogil:
         for i in range(len(objects)):
-            _describe(&objects[i], terms, &out[i])
+            _describe(&objects[i], least, &out[i])
     result["ra"], result["dec"] = angles(vectors_of(result))
     return result
+
+
+def anchors(const Summary[::1] objects, const int64_t[::1] slots):
+    """Shape (3, n)."""
+    cdef double[:, ::1] vectors = np.empty((3, len(slots)))
+    for i in range(len(slots)):
+        vectors[0, i], vectors[1, i], vectors[2, i] = objects[slots[i]].x, objects[slots[i]].y, objects[slots[i]].z
+    return vectors.base
+
+
+def mean_vectors(const Summary[::1] objects, const int64_t[::1] slots):
+    """Shape (3, n). Unlike anchors, they owe nothing to which member came first."""
+    cdef double[:, ::1] vectors = np.empty((3, len(slots)))
+    cdef Plane plane
+    cdef Vector mean
+    for i in range(len(slots)):
+        obj = &objects[slots[i]]
+        plane = plane_at(anchor(obj))
+        mean = unproject(obj.mx, obj.my, &plane)
+        vectors[0, i], vectors[1, i], vectors[2, i] = mean.x, mean.y, mean.z
+    return vectors.base
 
 
 def project_groups(const Sky[::1] sky, const int64_t[::1] bounds, const double[:, :] origins):

@@ -44,7 +44,8 @@ def short_digest(value: object) -> str:
 
 def options_digest(read: ReadOptions) -> str:
     """Covers the options that change what a file gives."""
-    return short_digest((read.survey, read.with_history, sorted(read.columns.items()), read.sigma, list(read.table)))
+    options = read.survey, read.with_history, sorted(read.columns.items()), read.sigma, list(read.table)
+    return short_digest(options if read.epoch is None else (*options, read.epoch))  # stored digests must still match
 
 
 def _digest(path: Path, size: int) -> tuple[str | None, bool]:

@@ -9,15 +9,17 @@ from itertools import pairwise
 
 import numpy as np
 
-from stream_xmatch._arrays import Array, Bools, Ints, distinct, join, offsets, runs
+from stream_xmatch._arrays import Array, Bools, Floats, Groups, Ints, distinct, join, offsets, runs
 from stream_xmatch._engine.admission import Admission
 from stream_xmatch._engine.counters import Counters
+from stream_xmatch._engine.density import Estimate, load_enough
 from stream_xmatch._engine.draft import Draft
 from stream_xmatch._engine.duplicates import redo_duplicates_near
 from stream_xmatch._engine.scene import Scene
 from stream_xmatch._model.detections import SOLAR_SYSTEM
+from stream_xmatch._model.placing import place
 from stream_xmatch._model.records import DUPLICATE, OBJECT
-from stream_xmatch._model.sky import place, vectors_of
+from stream_xmatch._model.sky import vectors_of
 from stream_xmatch._shard import letters
 from stream_xmatch._shard.ground import DISC, cede, ceded_near, discs_of
 from stream_xmatch._shard.tiling import Tiling
@@ -45,6 +47,15 @@ def _spread(scene: Scene, discs: Array, taken: Bools) -> tuple[Bools, Ints]:
             return reached[: len(discs)], slots[reached[len(discs) :]]
 
 
+def _densities_at(scene: Scene, vectors: Floats) -> Ints:
+    """Packed, as the tile has learnt them. The seam holds too little of the sky around to tell."""
+    if scene.model.learns and vectors.size:
+        load_enough(scene, vectors)
+        if learnt := Estimate(scene).at(vectors):
+            return learnt.packed()
+    return np.zeros(vectors.shape[1], np.int64)
+
+
 class TileBorder:
     """Takes out of a tile's step whatever belongs to the seam, and writes the letters."""
 
@@ -66,11 +77,14 @@ class TileBorder:
         objects = draft.objects.take(slots)
         cede(txn, join([discs.compress(leaving), discs_of(vectors_of(objects), objects["reach"])], DISC))
 
-        self._hand_over(txn, draft, slots)
         forwarded = np.zeros(len(admission.rows), bool)
         forwarded[rows] = leaving[bundles.of]
+        densities = _densities_at(draft, bundles.vectors[:, bundles.of[leaving[bundles.of]]])
+        self._hand_over(txn, draft, slots)
         detections = admission.withdraw(forwarded)
-        self.mail.extend((self._tiling.seam, batch) for batch in letters.encode_batches(detections))
+        for alike in Groups.by(densities):
+            batches = letters.encode_batches(detections[alike], int(densities[alike[0]]))
+            self.mail.extend((self._tiling.seam, batch) for batch in batches)
         for partition in distinct(neighbour).tolist():
             self.mail.append((partition, letters.encode_claim(new.take(crossing[neighbour == partition]))))
         counters.forwarded, counters.handed_over = len(detections), len(slots)

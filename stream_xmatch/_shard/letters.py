@@ -1,31 +1,36 @@
 """The messages between partitions, besides plain batches of detections.
 
 A claim tells a tile that discs on its ground belong to the seam. A hand-over gives the seam whole objects, as they
-were last published. Both may wait in a topic across an upgrade, so their first bytes carry a version.
+were last published. A batch for the seam may come with the densities that the tile has learnt there. All may wait in a
+topic across an upgrade, so their first bytes carry a version.
 """
 
 import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
-from stream_xmatch._arrays import Array
+from stream_xmatch._arrays import Array, runs
+from stream_xmatch._engine.density import Densities
 from stream_xmatch._errors import StoreError
 from stream_xmatch._inputs.compact import encode_batch
 from stream_xmatch._model.detections import SOLAR_SYSTEM, TAI, Detections
 from stream_xmatch._model.ids import INTEGER, MISSING, TEXT, Ids
 from stream_xmatch._model.records import DUPLICATE, HAS_ALIAS, TEXT_ALIAS, TEXT_EXPOSURE, TEXT_ID
 from stream_xmatch._model.settings import Model
+from stream_xmatch._model.sky import quoted_motions
 from stream_xmatch._shard.ground import DISC
 from stream_xmatch._store.dictionary import Texts
 from stream_xmatch._store.unpacking import Unpacker
 
-CLAIM, HANDOVER = b"SXC1", b"SXH1"
+CLAIM, HANDOVER, WITH_DENSITY = b"SXC1", b"SXH1", b"SXD1"
 NOTHING = CLAIM  # of no discs. A step of it marks a new store as its partition's.
 _HEADER = struct.Struct("<4sqqq")  # kind, the sender's step, objects, detections
 _OBJECT = np.dtype([("id", "<i8"), ("version", "<u4"), ("members", "<i4"), ("flags", "u1"), ("path", "u1")])
 _MEMBER = np.dtype([("runner_up", "<i8"), ("probability", "<f4"), ("runner_up_probability", "<f4"), ("duplicate", "?")])
+_DENSITY = struct.Struct("<4si")  # kind, packed densities; a batch follows
 _LENGTH = struct.Struct("<q")
 BATCH_ROWS = 5000  # so that no batch passes the decoder's limit on a message, however large its object
 
@@ -36,8 +41,16 @@ def in_one_step(messages: Sequence[bytes]) -> int:
     return next((i for i, kind in enumerate(kinds) if kind != kinds[0]), len(kinds))
 
 
-def encode_batches(detections: Detections) -> list[bytes]:
-    return [encode_batch(detections[start : start + BATCH_ROWS]) for start in range(0, len(detections), BATCH_ROWS)]
+def encode_batches(detections: Detections, densities: int = 0) -> list[bytes]:
+    head = _DENSITY.pack(WITH_DENSITY, densities) if densities else b""
+    return [head + encode_batch(detections[at : at + BATCH_ROWS]) for at in range(0, len(detections), BATCH_ROWS)]
+
+
+def split_densities(message: bytes) -> tuple[int, bytes]:
+    """A message's packed densities, or 0, and its batch."""
+    if not message.startswith(WITH_DENSITY) or len(message) < _DENSITY.size:
+        return 0, message
+    return _DENSITY.unpack_from(message)[1], message[_DENSITY.size :]
 
 
 def encode_claim(discs: Array) -> bytes:
@@ -70,6 +83,7 @@ def detections_of(rows: Array, model: Model, texts: Texts) -> Detections:
         _ids(rows, "alias", TEXT_ALIAS, texts, rows["flags"] & HAS_ALIAS != 0),
         **{name: rows[name].copy() for name in ("ra", "dec", "ra_err", "dec_err", "corr", "mjd")},
         flags=(rows["flags"] & (SOLAR_SYSTEM | TAI)).astype(np.uint8),
+        motion=quoted_motions(rows),
     )
 
 
@@ -82,7 +96,11 @@ def encode_handover(step: int, objects: Array, rows: Array, model: Model, texts:
         members[name] = rows[name]
     members["duplicate"] = rows["flags"] & DUPLICATE != 0
     header = _HEADER.pack(HANDOVER, step, len(objects), len(rows))
-    batches = [_LENGTH.pack(len(batch)) + batch for batch in encode_batches(detections_of(rows, model, texts))]
+    batches, owner = [], np.repeat(np.arange(len(objects)), objects["members"])
+    densities = Densities(objects["density"], objects["pairing"]).packed()[owner]
+    for first, end in pairwise(runs(densities).tolist()):
+        own = encode_batches(detections_of(rows[first:end], model, texts), int(densities[first]))
+        batches += [_LENGTH.pack(len(batch)) + batch for batch in own]
     return b"".join([header, heads.tobytes(), members.tobytes(), *batches])
 
 

@@ -4,13 +4,15 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from stream_xmatch._arrays import join
 from stream_xmatch._engine.admission import model_for
 from stream_xmatch._engine.engine import Border, Engine, Step
 from stream_xmatch._errors import StoreError
 from stream_xmatch._inputs.messages import MessageDecoder
 from stream_xmatch._inputs.options import ReadOptions
-from stream_xmatch._model.settings import Model, Settings
+from stream_xmatch._model.settings import EDITION, Model, Settings
 from stream_xmatch._shard import letters
 from stream_xmatch._shard.border import Mail, SeamBorder, TileBorder
 from stream_xmatch._shard.ground import DISC
@@ -37,13 +39,20 @@ class Shard:
     """`agree` turns this partition's idea of the object density into the one that all partitions share."""
 
     def __init__(
-        self, store: Store, tiling: Tiling, partition: int, settings: Settings, agree: Callable[[float], float]
+        self,
+        store: Store,
+        tiling: Tiling,
+        partition: int,
+        settings: Settings,
+        agree: Callable[[float], float],
+        edition: int = EDITION,
     ) -> None:
         if store.totals.steps and (store.totals.partition, store.totals.partitions) != (partition, tiling.partitions):
             raise StoreError(f"the store at {store.path} is not partition {partition} of {tiling.partitions}")
         self.store, self._tiling, self._partition = store, tiling, partition
         self._settings, self._agree = settings, agree
-        self._engine = Engine(store, settings, sharded=True)
+        self._first_model = Model.new(settings, edition)
+        self._engine = Engine(store, settings, sharded=True, first_model=self._first_model)
         self._decoder = MessageDecoder(ReadOptions())
 
     def prepare(
@@ -63,14 +72,19 @@ class Shard:
             discs = join([letters.decode_claim(messages[i]) for i in claims], DISC)
             border = tile = TileBorder(self._tiling, self._partition, discs)
             mail = tile.mail
-        batch = self._decoder.decode(payloads, lambda i: origin(others[i]))
+        told = [letters.split_densities(payload) for payload in payloads]
+        piece = self._decoder.piece([payload for _, payload in told], lambda i: origin(others[i]))
+        batch = replace(
+            piece.batch, densities=np.array([packed for packed, _ in told], np.int64)[piece.detection_records]
+        )
         if adopting and batch.rejects:
             raise StoreError(f"the hand-over at {batch.rejects[0].origin} is damaged: {batch.rejects[0].reason}")
 
-        if self._settings.object_density is None and len(batch.detections):
-            own = self.store.model if self.store.totals.used else model_for(batch.detections, Model(), self._settings)
-            self._settings = replace(self._settings, object_density=self._agree(own.object_density))
-            self._engine = Engine(self.store, self._settings, sharded=True)
+        if self._first_model.awaits_density and len(batch.detections):
+            first = self._first_model
+            own = self.store.model if self.store.totals.used else model_for(batch.detections, first, self._settings)
+            self._first_model = first.with_density(self._agree(own.object_density))
+            self._engine = Engine(self.store, self._settings, sharded=True, first_model=self._first_model)
         txn = self._engine.begin()
         txn.totals.partition, txn.totals.partitions = self._partition, self._tiling.partitions
         step = self._engine.prepare(txn, batch, received_at_ms, border=border, published=adopting)

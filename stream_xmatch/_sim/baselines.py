@@ -67,7 +67,7 @@ def assignment(mock: Mock, radius_arcsec: float) -> Ints:
     return means.labels
 
 
-def oracle(mock: Mock) -> Ints:
+def oracle(mock: Mock, radius_arcsec: float = 0) -> Ints:
     """The most likely assignment of each exposure to the true positions.
 
     It knows which one-off sources an exposure holds, but not which of the lasting objects were detected.
@@ -75,7 +75,7 @@ def oracle(mock: Mock) -> Ints:
     labels, sightings = np.empty(len(mock), np.int64), np.bincount(mock.truth)
     for rows in mock.exposures():
         known = np.union1d(np.flatnonzero(sightings > 1), mock.truth[rows])
-        radius = 12 * float(mock.sigma[rows].max())
+        radius = radius_arcsec or 12 * float(mock.sigma[rows].max())
         labels[rows] = known[_assign(mock.xy[rows], mock.sigma[rows], mock.true_xy[known], radius)]
     return labels
 

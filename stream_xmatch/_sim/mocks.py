@@ -9,7 +9,7 @@ from stream_xmatch._arrays import Array, Floats, Ints, runs
 from stream_xmatch._model.detections import Detections
 from stream_xmatch._model.ids import Ids
 from stream_xmatch._model.records import ARCSEC
-from stream_xmatch._model.sky import angles, unit_vectors
+from stream_xmatch._model.sky import DAYS_IN_A_YEAR, angles, unit_vectors
 
 _FIRST_MJD = 61000.0
 # Each catalog sees the objects whose property, uniform on [0, 1], is in its interval.
@@ -31,6 +31,8 @@ class Mock:
     true_xy: Floats
     centre: tuple[float, float] = (150.0, 2.0)
     cadence_days: float = 1.0
+    season: float = 1.0  # the share of each year in which exposures are taken
+    true_velocity: Floats | None = None  # arcsec a year; `true_xy` then holds at the first exposure
 
     def __len__(self) -> int:
         return len(self.truth)
@@ -43,6 +45,19 @@ class Mock:
     def exposures(self) -> Iterator[slice]:
         bounds = runs(self.exposure).tolist()
         return map(slice, bounds[:-1], bounds[1:])
+
+    @property
+    def days(self) -> Floats:
+        """Of each detection, since the first exposure."""
+        observed = self.exposure * self.cadence_days
+        gaps = observed // (self.season * DAYS_IN_A_YEAR)
+        return observed + gaps * (1 - self.season) * DAYS_IN_A_YEAR
+
+    def true_places(self) -> Floats:
+        """Where each detection's source then was."""
+        if self.true_velocity is None:
+            return self.true_xy[self.truth]
+        return self.true_xy[self.truth] + self.true_velocity[self.truth] * self.days[:, None] / DAYS_IN_A_YEAR
 
     def subset(self, rows: Array | slice) -> "Mock":
         return replace(
@@ -59,8 +74,7 @@ class Mock:
     def detections(self) -> Detections:
         """Detection i has id i + 1."""
         ids = Ids.from_integers(np.arange(1, len(self) + 1)), Ids.from_integers(self.exposure + 1)
-        mjd = _FIRST_MJD + self.exposure * self.cadence_days
-        return Detections.build(*ids, *self.on_sky(self.xy), self.sigma, mjd=mjd)
+        return Detections.build(*ids, *self.on_sky(self.xy), self.sigma, mjd=_FIRST_MJD + self.days)
 
 
 def observe(rng: np.random.Generator, true_xy: Floats, views: Sequence[tuple[Ints, Array | float]]) -> Mock:
@@ -70,6 +84,21 @@ def observe(rng: np.random.Generator, true_xy: Floats, views: Sequence[tuple[Int
     sigma = np.concatenate([np.broadcast_to(s, len(order))[order] for (_, s), order in zip(views, orders, strict=True)])
     exposure = np.repeat(np.arange(len(views)), [len(order) for order in orders])
     return Mock(true_xy[truth] + rng.normal(size=(len(truth), 2)) * sigma[:, None], sigma, exposure, truth, true_xy)
+
+
+def with_tails(mock: Mock, seed: int, freedom: float) -> Mock:
+    """Turns the errors into Student's t, with the same quoted values."""
+    stretch = np.sqrt(freedom / np.random.default_rng([seed, 1]).chisquare(freedom, (len(mock), 1)))
+    return replace(mock, xy=mock.true_places() + (mock.xy - mock.true_places()) * stretch)
+
+
+def with_motion(mock: Mock, seed: int, share: float, speeds: tuple[float, float] = (0.05, 2.0)) -> Mock:
+    """Sets a share of the objects moving, at speeds spread evenly in the logarithm. Set the times first."""
+    rng, count = np.random.default_rng([seed, 2]), len(mock.true_xy)
+    speed = speeds[0] * (speeds[1] / speeds[0]) ** rng.uniform(size=count) * (rng.uniform(size=count) < share)
+    angle = rng.uniform(0, 2 * np.pi, count)
+    moving = replace(mock, true_velocity=np.column_stack([speed * np.cos(angle), speed * np.sin(angle)]))
+    return replace(moving, xy=mock.xy - mock.true_places() + moving.true_places())
 
 
 def _scatter(rng: np.random.Generator, count: int, field_arcmin: float) -> Floats:

@@ -8,13 +8,14 @@ import pyarrow as pa
 from stream_xmatch._sim.mocks import Mock
 
 _UNITS = {"ra": "deg", "dec": "deg", "sigma": "arcsec", "mjd": "d", "true_ra": "deg", "true_dec": "deg"}
+_UNITS |= {"true_pmra": "mas/yr", "true_pmdec": "mas/yr"}
 _ROWS = 200_000
 
 
 def mock_table(mock: Mock, rows: slice) -> pa.Table:
     part = mock.subset(rows)
     detections = part.detections()
-    true_ra, true_dec = part.on_sky(part.true_xy[part.truth])
+    true_ra, true_dec = part.on_sky(part.true_places())
     columns = {
         "detection_id": np.arange(*rows.indices(len(mock))) + 1,
         "exposure_id": detections.exposure_id.numbers,
@@ -26,6 +27,8 @@ def mock_table(mock: Mock, rows: slice) -> pa.Table:
         "true_ra": true_ra,
         "true_dec": true_dec,
     }
+    if part.true_velocity is not None:
+        columns["true_pmra"], columns["true_pmdec"] = 1000 * part.true_velocity[part.truth].T
     fields = [
         pa.field(name, pa.from_numpy_dtype(values.dtype), metadata={"unit": _UNITS[name]} if name in _UNITS else None)
         for name, values in columns.items()

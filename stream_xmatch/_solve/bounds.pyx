@@ -3,16 +3,20 @@
 They rest on the dual of the integer program. Share each object's ln W among its members as prices. If no
 association is worth more than its members' prices, no partition is worth more than the present one.
 A member's price here is `ln(2k/N) - (its share of chi2/2)`, plus an equal part of what is left.
+
+They are for Gaussian errors, so with tails they prove nothing. Where objects may move, they rule out only the
+partitions whose objects are all at rest.
 """
 
 cimport cython
-from libc.math cimport INFINITY, M_PI, cos, hypot, lgamma, log, sin, sqrt
+from libc.math cimport INFINITY, M_PI, cos, fabs, hypot, isnan, lgamma, log, sin, sqrt
 from libc.stdint cimport int64_t
-from libc.stdlib cimport qsort
 
 from stream_xmatch._model cimport bayes
-from stream_xmatch._model.records cimport Fit, Point, Prior, prior_from
-from stream_xmatch._solve.partition cimport count_exposures, refit
+from stream_xmatch._model cimport track as tracking
+from stream_xmatch._model.records cimport MOVES, TAILED, UNDATED, Fit, Point, Prior, prior_from
+from stream_xmatch._model.track cimport Track
+from stream_xmatch._solve.partition cimport count_exposures, refit, traits_of
 
 import numpy as np
 
@@ -29,16 +33,47 @@ cdef double[SECTORS + 1] EDGE_X = [cos(2 * M_PI / SECTORS * (edge % SECTORS)) fo
 cdef double[SECTORS + 1] EDGE_Y = [sin(2 * M_PI / SECTORS * (edge % SECTORS)) for edge in range(SECTORS + 1)]
 
 
-cdef int _ascending(const void *a, const void *b) noexcept nogil:
-    return ((<double *>a)[0] > (<double *>b)[0]) - ((<double *>a)[0] < (<double *>b)[0])
+cdef void _sort(double[::1] values, Py_ssize_t start, Py_ssize_t end) noexcept nogil:
+    """Shell's sort. On the short runs that are usual here, qsort spends most of its time calling back."""
+    cdef Py_ssize_t gap = 1, at
+    while gap < (end - start) // 4:
+        gap = 3 * gap + 1
+    while gap:
+        for i in range(start + gap, end):
+            value, at = values[i], i
+            while at >= start + gap and values[at - gap] > value:
+                values[at] = values[at - gap]
+                at -= gap
+            values[at] = value
+        gap //= 3
 
 
 cdef void _least_sums(double[::1] values, Py_ssize_t size) noexcept nogil:
     """Turns elements 1 to `size` into sums: element t becomes that of the t least."""
-    qsort(&values[1], size, sizeof(double), _ascending)
+    _sort(values, 1, size + 1)
     values[0] = 0
     for t in range(1, size + 1):
         values[t] += values[t - 1]
+
+
+cdef bint _is_bounded(const Point[::1] members) noexcept nogil:
+    cdef int traits = traits_of(members)
+    cdef Py_ssize_t undated = 0
+    cdef Track track
+    if not traits & MOVES:
+        return not traits & TAILED
+    tracking.clear(&track, traits)
+    for i in range(len(members)):
+        undated += isnan(members[i].epoch) != 0
+        track.measured += members[i].vx_precision > 0
+    # Only a mix of dated and undated members needs the pose.
+    if 0 < undated < len(members):
+        for i in range(len(members)):
+            if not isnan(members[i].epoch):
+                tracking.add(&track, &members[i])
+        track.traits |= UNDATED
+        tracking.settle(&track)
+    return tracking.is_bounded(&track)
 
 
 @cython.final
@@ -83,6 +118,8 @@ cdef class Bounds:
         """A lower bound on what any cut of one object loses. If it is positive, the object is best left whole."""
         cdef Py_ssize_t n = len(members)
         cdef double two_parts = INFINITY, small_part = INFINITY, large_part = 0
+        if n > 1 and not _is_bounded(members):
+            return -INFINITY
         self._find_slack(members)
         for t in range(1, n // 2 + 1):
             two_parts = min(two_parts, self.slack[t] + self.slack[n - t])
@@ -99,6 +136,8 @@ cdef class Bounds:
         In an association that beats its prices by the most, each member adds more than its price. That confines
         the mean to a disc around each member. If no two objects' discs meet, it lies within one object.
         """
+        if traits_of(points) & TAILED:
+            return False
         cdef const double[::1] prices = self.prices(points, labels)
         cdef Py_ssize_t objects = refit(points, labels, self.fits), exposures = count_exposures(points), size
         cdef double[::1] reach = np.zeros(objects)
@@ -120,6 +159,8 @@ cdef class Bounds:
                 if labels[i] == label:
                     members[size] = points[i]
                     size += 1
+            if not _is_bounded(members[:size]):
+                return False
             self._find_slack(members[:size])
             for t in range(1, size):
                 if not self.slack[t] >= 0:
@@ -137,6 +178,7 @@ cdef class Bounds:
         self._bound_gains(n, self._tally_gains(members, &fit))
 
         cdef double whole = self.prior.join + log(bayes.determinant(&fit)) / 2 - self.prior.size * lgamma(n)
+        whole += self.prior.pair
         cdef double ln_factorial = 0, counter_pull, gain
         for t in range(1, n):
             # A large subset can move only as far as the few members that it leaves out pull the other way.
@@ -144,6 +186,8 @@ cdef class Bounds:
             counter_pull = min(counter_pull, self.strongest_pull * self.strongest_pull / 2)
             gain = min(self.gains[t], counter_pull / self.least_weak[t])
             self.slack[t] = self.prior.join + log(self.least_k[t]) - ln_factorial - <double>t / n * whole - gain
+            if t > 1:
+                self.slack[t] += self.prior.pair
             ln_factorial += self.prior.size * log(t)
 
     cdef void _sum_precisions(self, const Point[::1] members) noexcept nogil:
@@ -163,8 +207,9 @@ cdef class Bounds:
 
     cdef Py_ssize_t _tally_gains(self, const Point[::1] members, const Fit *fit) noexcept nogil:
         """Counts what each member can gain if the mean moves into each sector. Returns the highest level in use."""
-        cdef double[SECTORS + 1] pull, along  # for each edge
-        cdef double dx, dy, vx, vy, x, y, own, share, most
+        cdef double[SECTORS + 1] pull, along, side  # for each edge
+        cdef double[SECTORS] gains
+        cdef double dx, dy, vx, vy, x, y, own, share, most, per_level = 1 / LEVEL_WIDTH
         cdef Py_ssize_t level, top = 0
         cdef bint inside
         for edge in range(SECTORS + 1):
@@ -175,16 +220,17 @@ cdef class Bounds:
             vx, vy = p.lxx * dx + p.lxy * dy, p.lxy * dx + p.lyy * dy
             for edge in range(SECTORS + 1):
                 x, y = EDGE_X[edge], EDGE_Y[edge]
-                own = max(vx * x + vy * y, 0.0)
+                own = (vx * x + vy * y + fabs(vx * x + vy * y)) / 2  # its positive part, with no branch
                 pull[edge] += own
                 along[edge] = own * own / (2 * (p.lxx * x * x + 2 * p.lxy * x * y + p.lyy * y * y))
+                side[edge] = dy * x - dx * y
             share = (vx * dx + vy * dy) / 2
             for sector in range(SECTORS):
-                inside = (dy * EDGE_X[sector] >= dx * EDGE_Y[sector]) & (
-                    dy * EDGE_X[sector + 1] <= dx * EDGE_Y[sector + 1]
-                )
-                most = share if inside else max(along[sector], along[sector + 1])
-                level = <Py_ssize_t>(most / LEVEL_WIDTH) if 0 <= most < LEVELS * LEVEL_WIDTH else LEVELS - 1
+                inside = (side[sector] >= 0) & (side[sector + 1] <= 0)
+                gains[sector] = share if inside else max(along[sector], along[sector + 1])
+            for sector in range(SECTORS):
+                most = gains[sector]
+                level = <Py_ssize_t>(most * per_level) if 0 <= most < LEVELS * LEVEL_WIDTH else LEVELS - 1
                 self.counts[level, sector] += 1
                 self.sums[level, sector] += most
                 top = max(top, level)

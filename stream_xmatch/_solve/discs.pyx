@@ -17,6 +17,20 @@ cdef inline bint _overlap(const double[:, ::1] discs, Py_ssize_t i, Py_ssize_t j
     return dx * dx + dy * dy + dz * dz <= reach * reach
 
 
+def sorted_discs(const double[:, :] vectors, const double[::1] radius, starts, double slack):
+    """The table that `sweep` takes, and the disc in each of its rows. `starts` is where each begins along the sweep."""
+    order = np.argsort(starts)
+    cdef const int64_t[::1] names = order
+    cdef const double[::1] start = starts
+    cdef double[:, ::1] discs = np.empty((len(names), END + 1))
+    for i in range(len(names)):
+        name = names[i]
+        discs[i, X], discs[i, Y], discs[i, Z] = vectors[X, name], vectors[Y, name], vectors[Z, name]
+        discs[i, RADIUS], discs[i, START] = radius[name], start[name]
+        discs[i, END] = start[name] + 2 * radius[name] + slack
+    return discs.base, order
+
+
 def sweep(
     const double[:, ::1] discs,
     const int64_t[::1] names,

@@ -1,13 +1,20 @@
-"""Lists every association that a better partition could use: the columns of the exact path."""
+"""Lists every association that a better partition could use: the columns of the exact path.
+
+With tails or motion, no bound says what more members could add. Then it visits every association whose detections all
+link to each other, and fits afresh each one that might be worth it.
+"""
 
 cimport cython
-from libc.math cimport sqrt
+from libc.math cimport INFINITY, isinf, lgamma, log, sqrt
 from libc.stdint cimport int64_t, uint8_t
 
 from stream_xmatch._model cimport bayes
-from stream_xmatch._model.records cimport Fit, Point, Prior, prior_from
+from stream_xmatch._model cimport track as tracking
+from stream_xmatch._model.fitter cimport Fitter
+from stream_xmatch._model.records cimport MOVES, TAILED, Fit, Point, Prior, prior_from
+from stream_xmatch._model.track cimport Track
 from stream_xmatch._solve.discs cimport flatten, unite
-from stream_xmatch._solve.partition cimport count_exposures, exposure_end
+from stream_xmatch._solve.partition cimport count_exposures, exposure_end, traits_of
 
 import numpy as np
 
@@ -29,31 +36,36 @@ class OverBudget(Exception):
     """There are too many associations to list."""
 
 
-def greatest_depth(budget):
+cdef inline int _visit_cost(int traits) noexcept nogil:
+    return 32 if traits & TAILED else 4 if traits & MOVES else 1
+
+
+def greatest_depth(budget, traits):
     """The most members that an object may have for the exact path to be worth trying: its subsets all get a visit."""
-    return (VISITS_PER_COLUMN * budget + 1).bit_length() - 1
+    return (VISITS_PER_COLUMN * budget // _visit_cost(traits) + 1).bit_length() - 1
 
 
-cdef uint8_t[:, ::1] _links(const Point[::1] points, Prior prior):
+cdef uint8_t[:, ::1] _links(const Point[::1] points, const int64_t[::1] labels, Prior prior):
     """Element (i, j) says whether i and a detection j of a later exposure could share an object."""
     cdef Py_ssize_t n = len(points), exposures = count_exposures(points)
+    cdef bint plain = tracking.is_plain(traits_of(points))
     cdef double[::1] radius = np.empty(n)
     cdef uint8_t[:, ::1] linked = np.zeros((n, n), np.uint8)
     cdef double dx, dy, reach
     for i in range(n):
         most = max(bayes.most_gain(&points[i], exposures - 1, prior), 0.0)
-        radius[i] = sqrt(2 * most / bayes.least_precision(&points[i]))
+        radius[i] = sqrt(2 * most / bayes.least_precision(&points[i])) if plain else points[i].radius
     for i in range(n):
         for j in range(exposure_end(points, i), n):
             dx, dy, reach = points[i].x - points[j].x, points[i].y - points[j].y, radius[i] + radius[j]
-            linked[i, j] = dx * dx + dy * dy <= reach * reach
+            linked[i, j] = dx * dx + dy * dy <= reach * reach or (not plain and labels[i] == labels[j])
     return linked
 
 
 def independent_parts(const Point[::1] points, const int64_t[::1] labels, prior):
     """Names each detection's part of a problem, going by the detections' own links. No object is divided."""
     cdef Py_ssize_t n = len(points)
-    cdef const uint8_t[:, ::1] linked = _links(points, prior_from(prior))
+    cdef const uint8_t[:, ::1] linked = _links(points, labels, prior_from(prior))
     cdef int64_t[::1] part = np.arange(n), first_member = np.full(n, -1)
     for i in range(n):
         if first_member[labels[i]] < 0:
@@ -72,10 +84,12 @@ cdef class Enumerator:
 
     cdef Prior prior
     cdef Py_ssize_t budget
+    cdef Fitter fitter
     # The problem.
     cdef const Point[::1] points
     cdef const int64_t[::1] labels
     cdef const double[::1] prices
+    cdef int traits
     cdef const uint8_t[:, ::1] linked
     cdef double[::1] hope  # the most excess that the exposures after each detection's could add
     # The association that the search stands on. Element k of `fits` and `paid` is for its first k members.
@@ -87,8 +101,8 @@ cdef class Enumerator:
     cdef int64_t[::1] members, bounds
     cdef double[::1] weights
 
-    def __init__(self, Py_ssize_t budget, prior):
-        self.prior, self.budget = prior_from(prior), budget
+    def __init__(self, Py_ssize_t capacity, Py_ssize_t budget, prior):
+        self.prior, self.budget, self.fitter = prior_from(prior), budget, Fitter(capacity)
         self.chosen = np.empty(MAX_MEMBERS, np.int64)
         self.fits, self.paid = np.zeros(MAX_MEMBERS + 1, FIT), np.zeros(MAX_MEMBERS + 1)
         self.members, self.bounds = np.empty(budget * MAX_MEMBERS, np.int64), np.zeros(budget + 1, np.int64)
@@ -97,7 +111,7 @@ cdef class Enumerator:
     def columns(self, const Point[::1] points, const int64_t[::1] labels, const double[::1] prices):
         """The columns of every partition that beats `labels`, or None if the prices prove that none does."""
         self.points, self.labels, self.prices = points, labels, prices
-        self.linked = _links(points, self.prior)
+        self.linked, self.traits = _links(points, labels, self.prior), traits_of(points)
         self._find_hope()
         self._list(TOLERANCE)
         cdef double most = self._most_to_gain()
@@ -115,7 +129,7 @@ cdef class Enumerator:
         for i in range(n - 1, -1, -1):
             if i + 1 < n and self.points[i].exposure != self.points[i + 1].exposure:
                 later, best = later + best, 0
-            self.hope[i] = later
+            self.hope[i] = later if tracking.is_plain(self.traits) else INFINITY
             best = max(best, bayes.most_gain(&self.points[i], exposures - 1, self.prior) - self.prices[i])
 
     cdef double _most_to_gain(self):
@@ -150,21 +164,46 @@ cdef class Enumerator:
         for i in range(self.chosen[size - 1] + 1 if size else 0, len(self.points)):
             if not self._links_to_chosen(i, size):
                 continue
-            self.visits += 1
+            self.visits += _visit_cost(self.traits)
             if self.visits > VISITS_PER_COLUMN * self.budget or size == MAX_MEMBERS:
                 return False
-            self.chosen[size], self.fits[size + 1] = i, self.fits[size]
-            bayes.add(&self.fits[size + 1], &self.points[i])
-            self.paid[size + 1] = self.paid[size] + self.prices[i]
-            weight = bayes.weight(&self.fits[size + 1], self.prior)
+            self.chosen[size], self.paid[size + 1] = i, self.paid[size] + self.prices[i]
+            weight = self._weigh(size + 1, self.paid[size + 1] + floor)
             excess = weight - self.paid[size + 1]
             if size and excess > floor and not self._is_dominated(size + 1, weight):
                 if self.count == self.budget:
                     return False
                 self._keep(size + 1, weight)
-            if excess + self.hope[i] > floor and not self._extend(size + 1, floor):
+            if (isinf(self.hope[i]) or excess + self.hope[i] > floor) and not self._extend(size + 1, floor):
                 return False
         return True
+
+    cdef double _ceiling(self, Py_ssize_t size) noexcept nogil:
+        """The most ln W that the chosen could have with tails or motion, if they had no scatter at all.
+
+        By Minkowski's inequality the joint precision is at least the sum of the members', and a weight gains at most
+        1/nu. A motion of a member's own has no such bound.
+        """
+        cdef double total = (size - 1) * self.prior.join + self.prior.size * lgamma(size) - self.prior.pair, k = 0
+        for member in range(size):
+            point = &self.points[self.chosen[member]]
+            if point.vx_precision > 0:
+                return INFINITY
+            total += point.ln_k + (1 / point.tails if point.tails else 0)
+            k += sqrt(point.lxx * point.lyy - point.lxy * point.lxy)
+        return total - log(k)
+
+    cdef inline double _weigh(self, Py_ssize_t size, double needed) noexcept nogil:
+        """The ln W of the chosen, of which the last is new. It may give -inf for what is less than `needed`."""
+        cdef Track track
+        if tracking.is_plain(self.traits):
+            self.fits[size] = self.fits[size - 1]
+            bayes.add(&self.fits[size], &self.points[self.chosen[size - 1]])
+            return bayes.weight(&self.fits[size], self.prior)
+        if size == 1 or self._ceiling(size) < needed:
+            return 0 if size == 1 else -INFINITY
+        track = self.fitter.fit(self.points, self.chosen, 0, size)
+        return tracking.weight(&track, self.prior)
 
     cdef inline bint _links_to_chosen(self, Py_ssize_t i, Py_ssize_t size) noexcept nogil:
         for k in range(size):
@@ -176,8 +215,8 @@ cdef class Enumerator:
         """Whether the chosen gain by dissolving, or by shedding the members that one present object holds."""
         cdef Fit shed, kept
         cdef bint same
-        if weight <= 0:
-            return True
+        if weight <= 0 or not tracking.is_plain(self.traits):
+            return weight <= 0
         for lead in range(size):
             if not self._is_first_of_its_object(lead):
                 continue

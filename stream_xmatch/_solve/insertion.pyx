@@ -1,13 +1,27 @@
 """Places new detections on objects' summaries alone, an exposure at a time, without reading history."""
 
 cimport cython
-from libc.math cimport INFINITY
+from libc.math cimport INFINITY, log
 from libc.stdint cimport int64_t
 
 from stream_xmatch._model cimport bayes
-from stream_xmatch._model.plane cimport Plane, direction, plane_at, project
-from stream_xmatch._model.records cimport RECENT_EXPOSURES, Fit, Point, Prior, Score, Sky, Summary, prior_from
-from stream_xmatch._model.summary cimport absorb, anchor, fit_of, restart
+from stream_xmatch._model cimport track as tracking
+from stream_xmatch._model.plane cimport Plane, direction, plane_at
+from stream_xmatch._model.points cimport project
+from stream_xmatch._model.records cimport (
+    MOVES,
+    RECENT_EXPOSURES,
+    TAILED,
+    UNDATED,
+    Point,
+    Prior,
+    Score,
+    Sky,
+    Summary,
+    prior_from,
+)
+from stream_xmatch._model.summary cimport anchor, cover, cover_track, hold_exposure, load, prior_of, restart, save
+from stream_xmatch._model.track cimport Track
 from stream_xmatch._solve.assignment cimport Assignment
 
 import numpy as np
@@ -19,10 +33,10 @@ from stream_xmatch._model.records import OBJECT, SCORE
 # The pressure that one detection adds to its object. An object is re-solved from its history once its pressure
 # reaches its number of detections. So these are the most past detections that a new one can cause to be read.
 cdef enum:
-    CALM = 3
     DOUBTFUL = 30
     DISPLACED = 60
 
+cdef double CALM = 3, CALM_WITH_TAILS = 1.5  # there a reading renews no proof
 cdef double OUTLIER = 4.5  # half of chi2 at 3 sigma, which 1.1% of true members exceed
 
 
@@ -32,12 +46,23 @@ cdef inline double _margin_after(const Summary *obj, const Point *point, double 
     return min(gain, obj.margin + gain - most) - 1e-5  # it is stored in single precision
 
 
-cdef inline int _pressure(double gain, double wished, double surprise, double probability) noexcept nogil:
+cdef inline double _surprise(const Track *track, const Point *point) noexcept nogil:
+    """Minus the logarithm of the chance that a true member lies as far out as this."""
+    if tracking.is_plain(track.traits | point.traits):
+        return bayes.surprise(&track.fit, point)
+    if point.vx_precision > 0:
+        return 0  # it carries the object along
+    cdef Point own = tracking.smeared(point, &track.pose)
+    cdef double misfit = tracking.outsider_misfit(track, &own)
+    return point.tails / 2 * log(1 + misfit / point.tails) if point.tails else misfit / 2
+
+
+cdef inline double _pressure(double gain, double wished, double surprise, double chance, int traits) noexcept nogil:
     if wished > gain + 3 or surprise > 3 * OUTLIER:
         return DISPLACED
-    if wished > gain or surprise > 1.5 * OUTLIER or probability < 0.99:
+    if wished > gain or surprise > 1.5 * OUTLIER or chance < 0.99:
         return DOUBTFUL
-    return CALM
+    return CALM_WITH_TAILS if traits & TAILED else CALM
 
 
 @cython.final
@@ -88,8 +113,10 @@ cdef class _Inserter:
     cdef inline void _consider(self, Py_ssize_t row, Py_ssize_t detection, int64_t slot) noexcept nogil:
         cdef Plane plane = plane_at(anchor(&self.objects[slot]))
         cdef Point point = project(&self.sky[row], &plane)
-        cdef Fit fit = fit_of(&self.objects[slot])
-        cdef double gain = bayes.gain(&fit, &point, self.prior)
+        cdef Track track
+        load(&self.objects[slot], &track)
+        point = tracking.as_member(&track, &point)
+        cdef double gain = tracking.gain(&track, &point, prior_of(&self.objects[slot], self.prior))
         self.wished[detection] = max(self.wished[detection], gain)
         if gain > bayes.NEGLIGIBLE and not self._holds(slot, point.exposure):
             self.assignment.offer(detection, slot, gain)
@@ -123,16 +150,33 @@ cdef class _Inserter:
         cdef Summary *obj = &self.objects[slot]
         cdef Plane plane = plane_at(anchor(obj))
         cdef Point point = project(&self.sky[row], &plane)
-        cdef Fit fit = fit_of(obj)
-        cdef double gain = self.assignment.gain[detection], wished = self.wished[detection], surprise = 0
+        cdef Track track
+        load(obj, &track)
+        cdef double gain = self.assignment.gain[detection], wished = self.wished[detection]
+        cdef double surprise = _surprise(&track, &point) if obj.n else 0
+        cdef bint was_moving = track.pose.moving
+        cdef Prior prior = prior_of(obj, self.prior)
+        cdef double at_rest = gain
+        if obj.n and (track.traits | point.traits) & MOVES:
+            at_rest = bayes.gain(&track.fit, &point, prior)
+        point = tracking.as_member(&track, &point)
+        tracking.add(&track, &point)
+        tracking.settle(&track)
         if obj.n > 0:
-            surprise = bayes.surprise(&fit, &point)
             if self.assignment.offers[detection] == 1 and wished <= gain:
                 self.extended += 1
                 self.outliers += surprise > OUTLIER
-            obj.margin = _margin_after(obj, &point, gain, self.prior)
-        obj.pressure += _pressure(gain, wished, surprise, self.scores[row].probability)
-        absorb(obj, &self.sky[row], &point)
+            if tracking.is_bounded(&track) and not (was_moving and track.traits & UNDATED):
+                obj.margin = _margin_after(obj, &point, at_rest, prior)
+            else:
+                obj.margin = -INFINITY
+        obj.pressure += _pressure(gain, wished, surprise, self.scores[row].probability, track.traits)
+        if track.pose.moving and not was_moving:
+            obj.pressure += DISPLACED  # its track may lead to pieces of it
+        save(obj, &track)
+        cover(obj, &self.sky[row])
+        cover_track(obj, &track)
+        hold_exposure(obj, point.exposure)
         self.owner[row] = slot
 
 

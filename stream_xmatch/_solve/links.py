@@ -8,7 +8,8 @@ from stream_xmatch._arrays import Array, Bools, Floats, Ints, offsets, runs
 from stream_xmatch._hashing import spread
 from stream_xmatch._model.records import ARCSEC
 from stream_xmatch._model.sky import vectors_of
-from stream_xmatch._solve.discs import sweep
+from stream_xmatch._model.summary import anchors
+from stream_xmatch._solve.discs import sorted_discs, sweep
 
 
 def _search(
@@ -18,13 +19,12 @@ def _search(
     size = len(radius_arcsec)
     radius = radius_arcsec.astype(float) * ARCSEC
     # The axis most nearly across the line of sight spreads the discs out the most.
-    along = vectors[np.argmin((vectors**2).sum(axis=1))]
+    along = vectors[np.argmin((vectors[:, :: size // 256 + 1] ** 2).sum(axis=1))]
     slack = 1e-15
     if within is not None:
         along = along + 4.0 * np.unique(within, return_inverse=True)[1]
         slack *= 4 * size
-    order = np.argsort(along - radius)
-    discs = np.column_stack([*vectors, radius, along - radius, along + radius + slack]).take(order, axis=0)
+    discs, order = sorted_discs(vectors, radius, along - radius, slack)
     room = 4 * size
     while True:
         pairs = np.empty((room, 2), np.int64)
@@ -78,8 +78,8 @@ class Bundles:
         ranked = np.repeat(np.arange(len(starts)), np.diff(bounds))
         of = np.empty(len(sky), np.int64)
         of[order] = ranked
-        centre = vectors[:, order[starts]]
-        apart = np.sqrt(((vectors - centre[:, of]) ** 2).sum(axis=0)) / ARCSEC
+        centre = vectors.take(order[starts], axis=1)
+        apart = np.sqrt(((vectors - centre.take(of, axis=1)) ** 2).sum(axis=0)) / ARCSEC
         extent, radius = (np.maximum.reduceat(value[order], starts) for value in (apart, apart + sky["radius"]))
         exposure = sky["exposure"][order]
         same = runs(ranked, exposure)
@@ -102,7 +102,7 @@ class Neighbours:
     def find(cls, bundles: Bundles, objects: Array, slots: Ints) -> "Neighbours":
         size = len(bundles)
         nodes = np.concatenate([np.arange(size), size + slots])
-        vectors = np.concatenate([bundles.vectors, vectors_of(objects)[:, slots]], axis=1)
+        vectors = np.concatenate([bundles.vectors, anchors(objects, slots)], axis=1)
         pairs = nodes[overlaps(vectors, np.concatenate([bundles.radius, objects["reach"][slots]]), nodes < size)[0]]
         own = np.arange(size)
         links = np.concatenate([pairs[:, 0] << 32 | pairs[:, 1], pairs[:, 1] << 32 | pairs[:, 0], own << 32 | own])

@@ -38,3 +38,11 @@ cdef inline void copy_labels(const int64_t[::1] source, int64_t[::1] target, Py_
     cdef Py_ssize_t i
     for i in range(size):
         target[i] = source[i]
+
+
+cdef inline int traits_of(const Point[::1] points) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef int traits = 0
+    for i in range(len(points)):
+        traits |= points[i].traits
+    return traits

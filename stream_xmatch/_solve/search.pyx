@@ -1,21 +1,40 @@
 """Reassigns each exposure in turn, given all the others, until nothing moves."""
 
 cimport cython
+from libc.math cimport isnan
 
 from stream_xmatch._model cimport bayes
-from stream_xmatch._model.records cimport Score, prior_from
-from stream_xmatch._solve.partition cimport copy_labels, exposure_end, refit
+from stream_xmatch._model cimport track as tracking
+from stream_xmatch._model.fitter cimport new_tracks
+from stream_xmatch._model.records cimport prior_from
+from stream_xmatch._model.track cimport Offset
+from stream_xmatch._solve.partition cimport copy_labels, exposure_end
 
 import numpy as np
 
-from stream_xmatch._model.records import FIT, SCORE
 from stream_xmatch._solve import tolerances
 
 
 cdef enum:
     SWEEPS = 12
+    MOST_UNPAID = 8  # members; the size prior pays for the pair of any larger object
 
 cdef double TOLERANCE = tolerances.TOLERANCE
+
+
+cdef inline bint _is_near(const Track *track, const Point *point) noexcept nogil:
+    """Whether a gain is worth working out. An undated point may be anywhere along a track."""
+    cdef Offset expected = tracking.position(track, point.epoch)
+    cdef double dx = point.x - expected.x, dy = point.y - expected.y
+    cdef double limit = 4 * point.radius * point.radius + 400 * tracking.position_variance(track, point.epoch)
+    return dx * dx + dy * dy <= limit or (track.pose.moving and isnan(point.epoch))
+
+
+cdef inline Py_ssize_t count_singles(const Track[::1] tracks, Py_ssize_t objects) noexcept nogil:
+    cdef Py_ssize_t count = 0
+    for label in range(objects):
+        count += tracks[label].fit.n == 1
+    return count
 
 
 @cython.final
@@ -24,9 +43,9 @@ cdef class Search:
 
     def __init__(self, Py_ssize_t capacity, prior):
         self.prior = prior_from(prior)
-        self.fits = np.empty(capacity, FIT)
+        self.fitter, self.tracks = Fitter(capacity), new_tracks(capacity)
         self.names = np.empty(2 * capacity + 1, np.int64)
-        self.best = np.empty(capacity, np.int64)
+        self.best, self.gathered = np.empty((2, capacity), np.int64)
         self.assignment = Assignment(capacity, capacity)
 
     cpdef Py_ssize_t renumber(self, int64_t[::1] labels) noexcept nogil:
@@ -42,64 +61,92 @@ cdef class Search:
         return count
 
     cpdef double objective(self, const Point[::1] points, const int64_t[::1] labels) noexcept nogil:
-        """The sum of ln W. It leaves the objects in `fits`."""
+        """The sum of ln W. It leaves the objects in `tracks`."""
         cdef double total = 0
-        self.objects = refit(points, labels, self.fits)
+        self.objects = self.fitter.fit_all(points, labels, self.tracks)
         for label in range(self.objects):
-            total += bayes.weight(&self.fits[label], self.prior)
+            total += tracking.weight(&self.tracks[label], self.prior)
         return total
 
     def weights(self, const Point[::1] points, const int64_t[::1] labels):
         """Each object's ln W."""
-        self.objects = refit(points, labels, self.fits)
-        return np.array([bayes.weight(&self.fits[label], self.prior) for label in range(self.objects)])
+        self.objects = self.fitter.fit_all(points, labels, self.tracks)
+        return np.array([tracking.weight(&self.tracks[label], self.prior) for label in range(self.objects)])
 
-    cdef void _lift(
+    cdef void lift(
         self, const Point[::1] points, const int64_t[::1] labels, Py_ssize_t first, Py_ssize_t end
     ) noexcept nogil:
         """Takes one exposure out of its objects. Each detection gets its offers, and holds the place that it had."""
+        cdef Point member
+        cdef double gain
         for i in range(first, end):
-            bayes.remove(&self.fits[labels[i]], &points[i])
+            tracking.remove(&self.tracks[labels[i]], &self.fitter.members[i])
+            tracking.settle(&self.tracks[labels[i]])
         self.assignment.begin(end - first, first)
         for i in range(first, end):
             for label in range(self.objects):
-                if self.fits[label].n == 0:
+                track = &self.tracks[label]
+                if track.fit.n == 0:
                     continue
-                gain = bayes.gain(&self.fits[label], &points[i], self.prior)
+                if tracking.is_plain(track.traits | points[i].traits):
+                    gain = bayes.gain(&track.fit, &points[i], self.prior)
+                elif label == labels[i]:
+                    gain = tracking.gain(track, &self.fitter.members[i], self.prior)
+                elif _is_near(track, &points[i]):
+                    member = tracking.as_member(track, &points[i])
+                    gain = tracking.gain(track, &member, self.prior)
+                else:
+                    continue
                 if gain > bayes.NEGLIGIBLE:
                     self.assignment.offer(i - first, label, gain)
                 if label == labels[i]:
                     self.assignment.hold(i - first, label, gain)
 
+    cdef void put_back(self, const Point *point, Py_ssize_t row, int64_t label, bint moved) noexcept nogil:
+        if moved:
+            self.fitter.members[row] = tracking.as_member(&self.tracks[label], point)
+        tracking.add(&self.tracks[label], &self.fitter.members[row])
+        tracking.settle(&self.tracks[label])
+
     cdef int64_t _unused_label(self) noexcept nogil:
         for label in range(self.objects):
-            if self.fits[label].n == 0:
+            if self.tracks[label].fit.n == 0:
                 return label
-        self.fits[self.objects] = bayes.empty()
+        tracking.clear(&self.tracks[self.objects], 0)
         self.objects += 1
         return self.objects - 1
 
     cdef bint _sweep(self, const Point[::1] points, int64_t[::1] labels) noexcept nogil:
         """Reassigns each exposure once. Returns whether anything moved."""
         cdef Py_ssize_t first = 0, end
-        cdef bint moved = False, better
+        cdef bint moved = False, better, leaves
         while first < len(points):
             end = exposure_end(points, first)
-            self._lift(points, labels, first, end)
+            self.lift(points, labels, first, end)
             better = False
             if not self.assignment.is_settled():
                 before = self.assignment.total()
                 self.assignment.solve()
                 better = self.assignment.total() - before > TOLERANCE
             for i in range(first, end):
-                if better:
+                leaves = better and labels[i] != self.assignment.choice[i - first]
+                if leaves:
                     labels[i] = self.assignment.choice[i - first]
                 if labels[i] < 0:
                     labels[i] = self._unused_label()
-                bayes.add(&self.fits[labels[i]], &points[i])
+                self.put_back(&points[i], i, labels[i], leaves)
             moved |= better
             first = end
         return moved
+
+    cdef bint _dissolve(self, int64_t[::1] labels) noexcept nogil:
+        """Sets free the members of objects that do not pay for their first pair. Returns whether there were any."""
+        cdef bint found = False
+        for i in range(len(labels)):
+            track = &self.tracks[labels[i]]
+            if self.prior.pair and track.fit.n <= MOST_UNPAID and tracking.weight(track, self.prior) < 0:
+                labels[i], found = len(labels) + i, True
+        return found
 
     cdef double improve(self, const Point[::1] points, int64_t[::1] labels) noexcept nogil:
         """Improves `labels` in place, renumbered, and returns their objective, which is never lower than it was."""
@@ -107,7 +154,7 @@ cdef class Search:
         cdef double value = self.objective(points, labels)
         for _ in range(SWEEPS):
             copy_labels(labels, self.best, len(labels))
-            if not self._sweep(points, labels):
+            if not self._dissolve(labels) and not self._sweep(points, labels):
                 break
             # Removing a very precise point from a fit loses digits, so a fresh fit has the last word.
             self.renumber(labels)
@@ -119,27 +166,19 @@ cdef class Search:
         return value
 
     def converge(self, const Point[::1] points, int64_t[::1] labels):
-        """`improve`, for Python, while other threads run."""
-        with nogil:
-            self.improve(points, labels)
+        """Improves `labels` in place.
 
-    def scores(self, const Point[::1] points, const int64_t[::1] labels, const int64_t[::1] bounds):
-        """SCORE records for the detections where they stand. Problem i is `points[bounds[i]:bounds[i + 1]]`."""
-        cdef Score[::1] scores = np.empty(len(points), SCORE)
-        cdef const Point[::1] own_points
-        cdef const int64_t[::1] own_labels
-        cdef Py_ssize_t first, end
+        Where a first pair pays extra, three detections may be worth joining though no two are. So it also tries what
+        gathers when pairs are let off.
+        """
+        cdef int64_t[::1] gathered = self.gathered[:len(labels)]
+        cdef double value, pair = self.prior.pair
         with nogil:
-            for problem in range(len(bounds) - 1):
-                own_points = points[bounds[problem]:bounds[problem + 1]]
-                own_labels = labels[bounds[problem]:bounds[problem + 1]]
-                self.objects = refit(own_points, own_labels, self.fits)
-                first = 0
-                while first < len(own_points):
-                    end = exposure_end(own_points, first)
-                    self._lift(own_points, own_labels, first, end)
-                    self.assignment.score(scores, bounds[problem] + first)
-                    for i in range(first, end):
-                        bayes.add(&self.fits[own_labels[i]], &own_points[i])
-                    first = end
-        return scores.base
+            value = self.improve(points, labels)
+            if pair and count_singles(self.tracks, self.objects) > 2:
+                copy_labels(labels, gathered, len(labels))
+                self.prior.pair = 0
+                self.improve(points, gathered)
+                self.prior.pair = pair
+                if self.improve(points, gathered) > value + TOLERANCE:
+                    copy_labels(gathered, labels, len(labels))

@@ -14,6 +14,7 @@ from stream_xmatch._model.summary import project_groups
 from stream_xmatch._solve.bounds import Bounds
 from stream_xmatch._solve.enumeration import MAX_POINTS, Enumerator, OverBudget, greatest_depth, independent_parts
 from stream_xmatch._solve.program import Columns, choose
+from stream_xmatch._solve.scoring import score_all
 from stream_xmatch._solve.search import Search
 from stream_xmatch._solve.tolerances import SAFE_MARGIN, TOLERANCE
 from stream_xmatch._solve.trials import Trials
@@ -38,6 +39,10 @@ class _Problem:
     whole: bool
     proved: bool = False
 
+    @cached_property
+    def traits(self) -> int:
+        return int(np.bitwise_or.reduce(self.points["traits"]))
+
 
 @dataclass(frozen=True)
 class _Program:
@@ -50,14 +55,14 @@ class _Program:
 
 class _Solver:
     def __init__(self, capacity: int, prior: Prior, budget: int) -> None:
-        self._prior, self._budget = prior, budget
+        self._capacity, self._prior, self._budget = capacity, prior, budget
         self.search, self.bounds = Search(capacity, prior), Bounds(capacity, prior)
         self._trials = Trials(capacity, self.search)
         self.programs = self.branched = 0
 
     @cached_property
     def _enumerator(self) -> Enumerator:
-        return Enumerator(self._budget, self._prior)
+        return Enumerator(self._capacity, self._budget, self._prior)
 
     def improve(self, problems: list[_Problem]) -> None:
         for problem in problems:
@@ -79,7 +84,14 @@ class _Solver:
         self._run(programs)
 
     def _is_small(self, problem: _Problem) -> bool:
-        return len(problem.points) <= MAX_POINTS and np.bincount(problem.labels).max() <= greatest_depth(self._budget)
+        depth = greatest_depth(self._budget, problem.traits)
+        return len(problem.points) <= MAX_POINTS and np.bincount(problem.labels).max() <= depth
+
+    def _prices(self, points: Array, labels: Ints, traits: int) -> Floats:
+        """Any shares of the objects' ln W will do. Those of the bounds rule out the most."""
+        if not traits:
+            return self.bounds.prices(points, labels)
+        return (self.search.weights(points, labels) / np.bincount(labels))[labels]
 
     def _exact_programs(self, problem: _Problem) -> list[_Program]:
         """One for each independent part that no bound proves."""
@@ -89,9 +101,9 @@ class _Solver:
         for rows in Groups.by(parts):
             points, labels = problem.points.take(rows), problem.labels[rows]
             self.search.renumber(labels)
-            if self.bounds.separated(points, labels):
+            if not problem.traits and self.bounds.separated(points, labels):
                 continue
-            columns = self._enumerator.columns(points, labels, self.bounds.prices(points, labels))
+            columns = self._enumerator.columns(points, labels, self._prices(points, labels, problem.traits))
             if columns is None:
                 continue
             if len(columns.weights):
@@ -177,6 +189,6 @@ def solve(sky: Array, bounds: Ints, labels: Ints, whole: Bools, prior: Prior, bu
             margin[i] = solver.bounds.margin(problem.points)
             proved[i] = problem.proved or (problem.whole and margin[i] > SAFE_MARGIN)
 
-    scores, first_label = solver.search.scores(points, labels, bounds), np.repeat(starts, sizes)
+    scores, first_label = score_all(solver.search, points, labels, bounds), np.repeat(starts, sizes)
     scores["runner_up"] += np.where(scores["runner_up"] >= 0, first_label, 0)
     return Solution(labels + first_label, scores, proved, margin, solver.programs, solver.branched)

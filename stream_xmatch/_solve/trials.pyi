@@ -1,10 +1,7 @@
 from typing import final
 
-from stream_xmatch._arrays import Array, Floats, Ints
-from stream_xmatch._model.records import Prior
+from stream_xmatch._arrays import Array, Ints
 from stream_xmatch._solve.search import Search
-
-def contest_radii(objects: Array, prior: Prior) -> Floats: ...
 
 @final
 class Trials:

@@ -1,19 +1,21 @@
 """Generates the deep path's columns: cuts, merges and re-cuts of objects, each followed by reassignment."""
 
 cimport cython
-from libc.math cimport M_PI, atan2, cos, exp, hypot, sin, sqrt
+from libc.math cimport M_PI, atan2, cos, hypot, isnan, sin
 from libc.stdint cimport int64_t
 from libc.stdlib cimport qsort
 
-from stream_xmatch._model cimport bayes
-from stream_xmatch._model.records cimport Fit, Point, Prior, Summary, prior_from
-from stream_xmatch._model.summary cimport fit_of
-from stream_xmatch._solve.partition cimport copy_labels, count_exposures, refit
+from stream_xmatch._model cimport track as tracking
+from stream_xmatch._model.fitter cimport new_tracks
+from stream_xmatch._model.records cimport MOVES, Fit, Point, Prior
+from stream_xmatch._model.track cimport Track
+from stream_xmatch._solve.contests cimport closeness, contest_radius
+from stream_xmatch._solve.partition cimport copy_labels, count_exposures
 from stream_xmatch._solve.search cimport Search
 
 import numpy as np
 
-from stream_xmatch._model.records import FIT, POINT
+from stream_xmatch._model.records import POINT
 from stream_xmatch._solve import tolerances
 
 
@@ -28,7 +30,7 @@ cdef packed struct Ranked:
     int64_t point
 
 cdef struct Axis:  # a direction in which points are ranked
-    double x, y, precision
+    double x, y, precision, time
 
 
 cdef int _by_place(const void *a, const void *b) noexcept nogil:
@@ -36,30 +38,13 @@ cdef int _by_place(const void *a, const void *b) noexcept nogil:
 
 
 cdef inline Axis _axis_at(double angle) noexcept nogil:
-    return Axis(x=cos(angle), y=sin(angle), precision=0)
+    return Axis(x=cos(angle), y=sin(angle), precision=0, time=0)
 
 
 cdef inline double _along(const Point *point, Axis axis) noexcept nogil:
+    if axis.time:
+        return 0 if isnan(point.epoch) else point.epoch
     return point.x * axis.x + point.y * axis.y + point.ln_k * axis.precision
-
-
-cdef inline double _typical_error(const Fit *fit) noexcept nogil:
-    return exp(-fit.ln_k / fit.n / 2)
-
-
-cdef inline double _contest_radius(const Fit *fit, Prior prior) noexcept nogil:
-    """How far an object really competes. A young one reaches farther, since moving it whole saves a new object."""
-    return _typical_error(fit) * sqrt(9 + 2 * max(prior.join + fit.ln_k / fit.n + 3, 0.0) / fit.n)
-
-
-def contest_radii(const Summary[::1] objects, prior):
-    cdef double[::1] radii = np.empty(len(objects))
-    cdef Prior terms = prior_from(prior)
-    cdef Fit fit
-    for i in range(len(objects)):
-        fit = fit_of(&objects[i])
-        radii[i] = max(_contest_radius(&fit, terms), objects[i].extent)
-    return radii.base
 
 
 @cython.final
@@ -69,13 +54,14 @@ cdef class Trials:
     cdef Search search
     cdef Prior prior
     # For each object of the problem.
-    cdef Fit[::1] all_fits
+    cdef Track[::1] all_tracks
+    cdef Point[::1] all_members  # each point as its object weighs it
     cdef double[::1] radius
     cdef int64_t[::1] rank  # its label in the trials, or -1
     # The object on trial, and its rivals.
     cdef Py_ssize_t objects, size
     cdef int64_t[::1] label_in_problem
-    cdef Fit[::1] fits
+    cdef Track[::1] tracks
     cdef Point[::1] points
     cdef int64_t[::1] row_in_problem
     cdef int64_t[::1] start, trial, best  # labels
@@ -87,18 +73,20 @@ cdef class Trials:
 
     def __init__(self, Py_ssize_t capacity, Search search):
         self.search, self.prior = search, search.prior
-        self.all_fits, self.fits = np.empty(capacity, FIT), np.empty(RIVALS + 1, FIT)
+        self.all_tracks, self.tracks = new_tracks(capacity), new_tracks(RIVALS + 1)
         self.label_in_problem = np.empty(RIVALS + 1, np.int64)
-        self.points = np.empty(capacity, POINT)
+        self.points, self.all_members = np.empty((2, capacity), POINT)
         self.rank, self.row_in_problem, self.start, self.trial, self.best = np.empty((5, capacity), np.int64)
         self.radius, self.near_side = np.empty((2, capacity))
         self.ranked = np.empty(capacity, [("along", "f8"), ("point", "i8")])
 
     def propose(self, const Point[::1] points, const int64_t[::1] labels):
         """Each object's best trial, where that beats what stands: its rows, and their labels among themselves."""
-        cdef Py_ssize_t objects = refit(points, labels, self.all_fits)
+        cdef Py_ssize_t objects = self.search.fitter.fit_all(points, labels, self.all_tracks)
+        for i in range(len(points)):
+            self.all_members[i] = self.search.fitter.members[i]
         for label in range(objects):
-            self.radius[label] = _contest_radius(&self.all_fits[label], self.prior)
+            self.radius[label] = contest_radius(&self.all_tracks[label], self.prior)
         proposals = []
         for centre in range(objects):
             with nogil:
@@ -112,7 +100,7 @@ cdef class Trials:
     cdef void _choose_rivals(self, Py_ssize_t centre, Py_ssize_t objects) noexcept nogil:
         """Ranks `centre`, and then the closest objects whose contest discs meet its own."""
         cdef Py_ssize_t closest = centre
-        cdef double least, dx, dy, reach, closeness
+        cdef double least, apart
         self.rank[:objects] = -1
         self.objects = 0
         while closest >= 0:
@@ -122,12 +110,12 @@ cdef class Trials:
                 return
             closest, least = -1, 1
             for label in range(objects):
-                dx = self.all_fits[label].mx - self.all_fits[centre].mx
-                dy = self.all_fits[label].my - self.all_fits[centre].my
-                reach = self.radius[label] + self.radius[centre]
-                closeness = (dx * dx + dy * dy) / (reach * reach)
-                if self.rank[label] < 0 and closeness < least:
-                    closest, least = label, closeness
+                if self.rank[label] < 0:
+                    apart = closeness(
+                        &self.all_tracks[centre], &self.all_tracks[label], self.radius[centre] + self.radius[label]
+                    )
+                    if apart < least:
+                        closest, least = label, apart
 
     cdef void _gather(self, const Point[::1] points, const int64_t[::1] labels) noexcept nogil:
         self.size = 0
@@ -137,25 +125,28 @@ cdef class Trials:
                 self.start[self.size] = self.rank[labels[i]]
                 self.size += 1
         for label in range(self.objects):
-            self.fits[label] = self.all_fits[self.label_in_problem[label]]
+            self.tracks[label] = self.all_tracks[self.label_in_problem[label]]
 
     cdef void _try_moves(self, Py_ssize_t centre) noexcept nogil:
         cdef double angle
         self.best_value, self.improved = 10 * TOLERANCE, False
         for label in range(self.objects):
-            self.best_value += bayes.weight(&self.fits[label], self.prior)
+            self.best_value += tracking.weight(&self.tracks[label], self.prior)
         self._cut(self._principal_axis())
         self._cut(self._toward_worst_member())
+        if self.tracks[0].traits & MOVES:
+            self._cut(Axis(x=0, y=0, precision=0, time=1))
         for rival in range(1, self.objects):
             if self.label_in_problem[rival] < centre and self.objects <= RIVALS:
                 continue  # that pair has had its turn
             self._merge(rival)
             if self._blends_with(rival):
-                angle = atan2(self.fits[rival].my - self.fits[0].my, self.fits[rival].mx - self.fits[0].mx)
+                own, other = &self.tracks[0].fit, &self.tracks[rival].fit
+                angle = atan2(other.my - own.my, other.mx - own.mx)
                 for turn in range(3):
                     self._recut(rival, _axis_at(angle + turn * M_PI / 3))
                 # A bright star's detections can end up shared between it and a faint neighbour.
-                self._recut(rival, Axis(x=0, y=0, precision=1))
+                self._recut(rival, Axis(x=0, y=0, precision=1, time=0))
 
     cdef void _follow_up(self) noexcept nogil:
         """Reassigns after a move, and keeps the result if it is the best so far."""
@@ -165,10 +156,11 @@ cdef class Trials:
             copy_labels(self.trial, self.best, self.size)
 
     cdef Axis _principal_axis(self) noexcept nogil:
+        cdef Fit mean = self.tracks[0].fit
         cdef double xx = 0, xy = 0, yy = 0, dx, dy, precision
         for i in range(self.size):
             if self.start[i] == 0:
-                dx, dy = self.points[i].x - self.fits[0].mx, self.points[i].y - self.fits[0].my
+                dx, dy = self.points[i].x - mean.mx, self.points[i].y - mean.my
                 precision = self.points[i].lxx + self.points[i].lyy
                 xx += precision * dx * dx
                 xy += precision * dx * dy
@@ -178,9 +170,9 @@ cdef class Trials:
     cdef Axis _toward_worst_member(self) noexcept nogil:
         cdef double worst = 0, angle = 0
         for i in range(self.size):
-            if self.start[i] == 0 and bayes.residual(&self.fits[0], &self.points[i]) > worst:
-                worst = bayes.residual(&self.fits[0], &self.points[i])
-                angle = atan2(self.points[i].y - self.fits[0].my, self.points[i].x - self.fits[0].mx)
+            if self.start[i] == 0 and tracking.misfit(&self.tracks[0], &self.points[i]) > worst:
+                worst = tracking.misfit(&self.tracks[0], &self.points[i])
+                angle = atan2(self.points[i].y - self.tracks[0].fit.my, self.points[i].x - self.tracks[0].fit.mx)
         return _axis_at(angle)
 
     cdef void _cut(self, Axis axis) noexcept nogil:
@@ -192,16 +184,17 @@ cdef class Trials:
                 members += 1
         qsort(&self.ranked[0], members, sizeof(Ranked), _by_place)
 
-        cdef Fit part = bayes.empty()
+        cdef Track part
+        tracking.clear(&part, self.tracks[0].traits & MOVES)
         for k in range(members):
-            self.near_side[k] = bayes.weight(&part, self.prior)
-            bayes.add(&part, &self.points[self.ranked[k].point])
-        cdef double best = bayes.weight(&self.fits[0], self.prior) - HOPELESS, total
+            self.near_side[k] = tracking.weight(&part, self.prior)
+            self._extend(&part, k)
+        cdef double best = tracking.weight(&self.tracks[0], self.prior) - HOPELESS, total
         cdef Py_ssize_t at = members
-        part = bayes.empty()
+        tracking.clear(&part, self.tracks[0].traits & MOVES)
         for k in range(members - 1, 0, -1):
-            bayes.add(&part, &self.points[self.ranked[k].point])
-            total = self.near_side[k] + bayes.weight(&part, self.prior)
+            self._extend(&part, k)
+            total = self.near_side[k] + tracking.weight(&part, self.prior)
             if total > best:
                 best, at = total, k
 
@@ -211,9 +204,13 @@ cdef class Trials:
                 self.trial[self.ranked[k].point] = self.objects
             self._follow_up()
 
+    cdef inline void _extend(self, Track *part, Py_ssize_t rank) noexcept nogil:
+        tracking.add(part, &self.all_members[self.row_in_problem[self.ranked[rank].point]])
+        tracking.settle(part)
+
     cdef void _merge(self, Py_ssize_t rival) noexcept nogil:
         """Merges a rival into object 0. Where both hold an exposure, the smaller one's detection is set free."""
-        cdef Py_ssize_t larger = 0 if self.fits[0].n >= self.fits[rival].n else rival
+        cdef Py_ssize_t larger = 0 if self.tracks[0].fit.n >= self.tracks[rival].fit.n else rival
         cdef Py_ssize_t last = -1, freed = 0
         copy_labels(self.start, self.trial, self.size)
         for i in range(self.size):
@@ -229,20 +226,21 @@ cdef class Trials:
     cdef double _affordable(self, Py_ssize_t rival) noexcept nogil:
         """How many detections a merge may set free. Each costs a whole new object, unless a third has room for it."""
         cdef Py_ssize_t exposures = count_exposures(self.points[:self.size])
-        cdef double new_object = max(self.prior.join + self.fits[0].ln_k / self.fits[0].n, 1.0)
-        cdef double room = 1 + (self.fits[0].n + self.fits[rival].n) / new_object
+        cdef double new_object = max(self.prior.join + self.tracks[0].fit.ln_k / self.tracks[0].fit.n, 1.0)
+        cdef double room = 1 + (self.tracks[0].fit.n + self.tracks[rival].fit.n) / new_object
         for label in range(1, self.objects):
             if label != rival:
-                room += exposures - self.fits[label].n
+                room += exposures - self.tracks[label].fit.n
         return room
 
     cdef bint _blends_with(self, Py_ssize_t rival) noexcept nogil:
-        cdef Fit a = self.fits[0], b = self.fits[rival]
-        return hypot(a.mx - b.mx, a.my - b.my) <= 2.5 * (_typical_error(&a) + _typical_error(&b))
+        a, b = &self.tracks[0], &self.tracks[rival]
+        errors = tracking.typical_error(a) + tracking.typical_error(b)
+        return hypot(a.fit.mx - b.fit.mx, a.fit.my - b.fit.my) <= 2.5 * errors
 
     cdef void _recut(self, Py_ssize_t rival, Axis axis) noexcept nogil:
         """Divides the members of object 0 and a rival anew, by the side of their middle on which each lies."""
-        cdef Fit a = self.fits[0], b = self.fits[rival]
+        cdef Fit a = self.tracks[0].fit, b = self.tracks[rival].fit
         cdef double middle = (
             (a.mx * a.n + b.mx * b.n) * axis.x + (a.my * a.n + b.my * b.n) * axis.y + (a.ln_k + b.ln_k) * axis.precision
         ) / (a.n + b.n)

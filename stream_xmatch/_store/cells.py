@@ -40,12 +40,16 @@ def finest_cells(vectors: Floats) -> Ints:
     return result
 
 
+def page_order(pages: Ints) -> Ints:
+    return pages & 31
+
+
 def child_order(pages: Ints) -> Ints:
-    return (pages & 31) + _SPLIT_ORDERS
+    return page_order(pages) + _SPLIT_ORDERS
 
 
 def can_split(pages: Ints) -> Array:
-    result: Array = (pages & 31) < root_order(pages >> 56) + _SPLITS * _SPLIT_ORDERS
+    result: Array = page_order(pages) < root_order(pages >> 56) + _SPLITS * _SPLIT_ORDERS
     return result
 
 

@@ -7,8 +7,9 @@ import numpy as np
 from stream_xmatch._arrays import Array, Bools, Ints, runs
 from stream_xmatch._errors import StoreError
 from stream_xmatch._model.detections import SOLAR_SYSTEM
-from stream_xmatch._model.records import DUPLICATE, HAS_ALIAS, RECENT_EXPOSURES, SOLAR, TEXT_ALIAS, Prior
-from stream_xmatch._model.sky import place, separation_arcsec, vectors_of
+from stream_xmatch._model.placing import place
+from stream_xmatch._model.records import DUPLICATE, HAS_ALIAS, MOVES, RECENT_EXPOSURES, SOLAR, TAILED, TEXT_ALIAS, Prior
+from stream_xmatch._model.sky import separation_arcsec, vectors_of
 from stream_xmatch._model.summary import describe, summarise
 from stream_xmatch._store import keys
 from stream_xmatch._store.directory import RELATIONS
@@ -47,10 +48,16 @@ def _faults(store: Store, objects: Array, home: Ints, rows: Array, owner: Ints) 
     recent = (again["last_exposure"] != objects["last_exposure"]) | (again["recent"] != objects["recent"])
     yield recent, f"misremembers its last {RECENT_EXPOSURES} exposures"
     if not store.totals.remodelling:
+        mixed = (objects["traits"] & MOVES != 0) & holding(sky["traits"] & MOVES == 0)
         ours, theirs = describe(objects, prior), describe(again, prior)
         # The two fits are in slightly different tangent planes.
-        close = np.abs(ours["ln_weight"] - theirs["ln_weight"]) <= 1e-3 * (1 + again["chi2"])
-        close &= separation_arcsec(vectors_of(ours), vectors_of(theirs)) <= 1e-2 * (ours["ra_err"] + ours["dec_err"])
+        close = np.abs(ours["ln_weight"] - theirs["ln_weight"]) <= 1e-3 * (1 + theirs["chi2"])
+        apart = separation_arcsec(vectors_of(ours), vectors_of(theirs))
+        close &= apart <= 1e-2 * (ours["ra_err"] + ours["dec_err"])
+        # Members that came since an object was last solved were weighted as they came, and a fresh fit differs.
+        undated = holding(np.isnan(rows["mjd"]))
+        reweighted = (objects["traits"] & TAILED != 0) | ((objects["traits"] & MOVES != 0) & undated)
+        close |= (reweighted | mixed) & (objects["pressure"] > 0) & (apart <= again["extent"] + 1e-6)
         yield ~close, "has a summary that its detections do not give"
         needed = separation_arcsec(vectors_of(sky), vectors_of(objects)[:, owner]) + sky["radius"]
         yield holding(needed > objects["reach"][owner] * 1.0001), "reaches less far than its detections"

@@ -5,11 +5,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from stream_xmatch._arrays import Array, Bools, Ints, distinct, find, runs
+from stream_xmatch._arrays import Array, Bools, Ints, distinct, find, order_by, runs
 from stream_xmatch._hashing import spread
 from stream_xmatch._model.sky import vectors_of
 from stream_xmatch._store import cells, keys
 from stream_xmatch._store.history import numbered_keys, read_logs
+from stream_xmatch._store.packing import pack_groups
 from stream_xmatch._store.pages import HEADER, SPLIT, Pages
 from stream_xmatch._store.store import Transaction
 
@@ -35,22 +36,23 @@ class Changes:
     owner: Ints
 
 
-def grouped(records: Array, group: Ints, among: Ints | None = None) -> tuple[Ints, list[bytes]]:
-    """The distinct groups in order, and each one's records as bytes. `group` goes with `among`, if that is given."""
-    order = np.argsort(group, kind="stable")
+def grouped(records: Array, group: Ints) -> tuple[Ints, list[bytes]]:
+    """The distinct groups in order, and each one's records as plain bytes."""
+    order = order_by(group)
     bounds = runs(group[order])
-    data = records.take(order if among is None else among[order]).view(np.uint8).data
+    data = records.take(order).view(np.uint8).data
     ends = (bounds * records.itemsize).tolist()
     return group[order[bounds[:-1]]], [data[start:end].tobytes() for start, end in pairwise(ends)]
 
 
 def _add_chunks(txn: Transaction, objects: Array, rows: Array, owner: Ints) -> None:
-    slots, values = grouped(rows, owner)
-    size = _CHUNK_ROWS * rows.itemsize
-    while values:
-        txn.put_all(keys.pack(keys.CHUNK, objects["id"][slots], objects["chunks"][slots]), [v[:size] for v in values])
-        objects["chunks"][slots] += 1
-        slots, values = slots[[len(v) > size for v in values]], [v[size:] for v in values if len(v) > size]
+    order = order_by(owner)
+    bounds = runs(owner[order])
+    piece = (np.arange(len(order)) - np.repeat(bounds[:-1], np.diff(bounds))) // _CHUNK_ROWS
+    names, values = pack_groups(rows, owner[order] << 32 | piece, order)
+    slots = names >> 32
+    txn.put_all(keys.pack(keys.CHUNK, objects["id"][slots], objects["chunks"][slots] + (names & 0xFFFFFFFF)), values)
+    objects["chunks"] += np.bincount(slots, minlength=len(objects)).astype(np.uint32)
 
 
 def _split_full_pages(objects: Array, home: Ints, slots: Ints) -> Ints:
@@ -103,7 +105,7 @@ def file_changes(txn: Transaction, pages: Pages, changes: Changes) -> None:
     many = np.bincount(changes.owner, minlength=len(objects)) >= _DIRECT_ROWS
     direct = (changes.rewritten | many)[changes.owner]
     _add_chunks(txn, objects, changes.rows.compress(direct), changes.owner[direct])
-    names, values = grouped(changes.rows, home[changes.owner[~direct]], np.flatnonzero(~direct))
+    names, values = pack_groups(changes.rows, home[changes.owner[~direct]], np.flatnonzero(~direct))
     txn.put_all(keys.pack(keys.LOG, names, pages.log_lengths(names)), values)
     for page in names.tolist():
         pages.logs[page] += 1
@@ -111,7 +113,7 @@ def file_changes(txn: Transaction, pages: Pages, changes: Changes) -> None:
     # An emptied page is kept. A changelog forgets old deletions, so a stale disk might never learn of this one.
     txn.put_all(keys.pack(keys.PAGE, dirty[emptied]), [HEADER.pack(0)] * int(emptied.sum()))
     txn.put_all(keys.pack(keys.PAGE, split), [HEADER.pack(SPLIT)] * len(split))
-    names, values = grouped(objects, home[slots], slots)
+    names, values = pack_groups(objects, home[slots], slots)
     headers = map(HEADER.pack, pages.log_lengths(names).tolist())
     txn.put_all(keys.pack(keys.PAGE, names), list(map(bytes.__add__, headers, values)))
     tiers = home[slots] >> 56

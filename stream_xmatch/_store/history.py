@@ -7,9 +7,10 @@ its page's log from entry `log_from` on.
 
 import numpy as np
 
-from stream_xmatch._arrays import Array, Ints, distinct, find, join, lengths, ranges
+from stream_xmatch._arrays import Array, Ints, distinct, find, join, ranges
 from stream_xmatch._model.records import ROW
 from stream_xmatch._store import keys
+from stream_xmatch._store.packing import unpack
 from stream_xmatch._store.pages import Pages
 
 
@@ -22,16 +23,14 @@ def read_logs(pages: Pages, objects: Array, home: Ints) -> tuple[Array, Ints]:
     """The objects' rows that are still in logs, and for each row its index in `objects`."""
     names = distinct(home)
     entries = pages.log_lengths(names)
-    values = pages.db.require_all(numbered_keys(keys.LOG, names, entries))
-    rows = np.frombuffer(b"".join(values), ROW)
     # Most of a log is other objects' rows, and a small table of ids' low bits rules those out cheaply.
     wanted = np.zeros(2**16, bool)
     wanted[objects["id"] & 0xFFFF] = True
-    mine = np.flatnonzero(wanted[rows["object"] & 0xFFFF])
+    rows, counts = unpack(pages.db.require_all(numbered_keys(keys.LOG, names, entries)), ROW, wanted)
     order = np.argsort(objects["id"])
-    at = find(objects["id"][order], rows["object"][mine])
-    mine, index = mine[at >= 0], order[at[at >= 0]]
-    entry = np.repeat(np.arange(len(values)), lengths(values, ROW))[mine]
+    at = find(objects["id"][order], rows["object"])
+    mine, index = np.flatnonzero(at >= 0), order[at[at >= 0]]
+    entry = np.repeat(np.arange(len(counts)), counts)[mine]
     live = np.repeat(names, entries)[entry] == home[index]
     live &= ranges(np.zeros_like(entries), entries)[entry] >= objects["log_from"][index]
     return rows.take(mine[live]), index[live]
@@ -39,7 +38,7 @@ def read_logs(pages: Pages, objects: Array, home: Ints) -> tuple[Array, Ints]:
 
 def read_history(pages: Pages, objects: Array, home: Ints) -> tuple[Array, Ints]:
     """All the objects' rows, and for each row its index in `objects`."""
-    values = pages.db.require_all(numbered_keys(keys.CHUNK, objects["id"], objects["chunks"]))
-    sealed = np.repeat(np.repeat(np.arange(len(objects)), objects["chunks"]), lengths(values, ROW))
+    chunks, counts = unpack(pages.db.require_all(numbered_keys(keys.CHUNK, objects["id"], objects["chunks"])), ROW)
+    sealed = np.repeat(np.repeat(np.arange(len(objects)), objects["chunks"]), counts)
     recent, index = read_logs(pages, objects, home)
-    return join([*values, recent], ROW), np.concatenate([sealed, index])
+    return join([chunks, recent], ROW), np.concatenate([sealed, index])

@@ -5,10 +5,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from stream_xmatch._arrays import Array, Floats, Ints, distinct, find, join
+from stream_xmatch._arrays import Array, Floats, Ints, distinct, find
 from stream_xmatch._model.records import OBJECT
 from stream_xmatch._store import cells, keys
 from stream_xmatch._store.database import Database
+from stream_xmatch._store.packing import unpack
 
 HEADER = struct.Struct("<q")  # the length of the page's log, or SPLIT
 SPLIT = -1
@@ -35,9 +36,8 @@ class Pages:
 
     @staticmethod
     def _objects(found: list[tuple[int, bytes]]) -> tuple[Array, Ints]:
-        counts = np.array([len(value) // OBJECT.itemsize for _, value in found], np.int64)
-        pages = np.array([page for page, _ in found], np.int64)
-        return join([value for _, value in found], OBJECT), np.repeat(pages, counts)
+        objects, counts = unpack([value for _, value in found], OBJECT)
+        return objects, np.repeat(np.array([page for page, _ in found], np.int64), counts)
 
     def load(self, pages: Ints) -> tuple[Array, Ints]:
         found: list[tuple[int, bytes]] = []
@@ -70,7 +70,7 @@ def walk(db: Database, after: int = -1) -> Iterator[tuple[int, Array]]:
     """Each page past `after` that holds objects, with them."""
     for key, value in db.scan(keys.PAGE, keys.key(keys.PAGE, after + 1)):
         if len(value) > HEADER.size:
-            yield keys.numbers_of(key)[0], np.frombuffer(value, OBJECT, offset=HEADER.size)
+            yield keys.numbers_of(key)[0], unpack([value[HEADER.size :]], OBJECT)[0]
 
 
 def next_pages(db: Database, after: int, detections: int) -> Ints:

@@ -1,6 +1,7 @@
 """Reads objects out of a store: all of them, those in a cone, or those that an id names."""
 
 import math
+import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -10,7 +11,7 @@ from stream_xmatch._arrays import Array, Bools, Floats, Ints, join
 from stream_xmatch._errors import InputError
 from stream_xmatch._model.ids import canonical
 from stream_xmatch._model.records import HAS_ALIAS, OBJECT, PROVED, SOLAR, TEXT_ALIAS, TEXT_ID, Prior
-from stream_xmatch._model.sky import separation_arcsec, unit_vectors, vectors_of
+from stream_xmatch._model.sky import nearest_approach, separation_arcsec, unit_vectors, vectors_of
 from stream_xmatch._model.summary import describe
 from stream_xmatch._store import directory, index
 from stream_xmatch._store.dictionary import code_of
@@ -19,13 +20,19 @@ from stream_xmatch._store.pages import Pages, next_pages, walk
 from stream_xmatch._store.store import Store
 
 _PART_DETECTIONS = 200_000
+_UNIX_MJD = 40587
+# An object reaches ten years along its track, so a search this much wider finds it for over a century.
+_TRACK_REACHES = 12
 
 
 @dataclass(frozen=True)
 class Cone:
+    """It holds a moving object if its track passes through at `mjd`, or else at any time from first sight until now."""
+
     ra: float
     dec: float
     radius_arcsec: float
+    mjd: float | None = None
 
     def __post_init__(self) -> None:
         if not (math.isfinite(self.ra) and abs(self.dec) <= 90):
@@ -43,7 +50,10 @@ class Cone:
         return self.radius_arcsec > 20 * 3600
 
     def separations(self, objects: Array, prior: Prior) -> Floats:
-        return separation_arcsec(vectors_of(describe(objects, prior)), self.vector)
+        first, last = objects["first_mjd"], np.fmax(objects["last_mjd"], _UNIX_MJD + time.time() / 86400)
+        if self.mjd is not None:
+            first = last = np.full(len(objects), self.mjd)
+        return nearest_approach(describe(objects, prior), first, last, self.vector)
 
     def holds(self, objects: Array, prior: Prior) -> Bools:
         return self.separations(objects, prior) <= self.radius_arcsec
@@ -65,12 +75,15 @@ def histories(store: Store) -> Iterator[tuple[Array, Array, Ints]]:
 
 
 def objects_in_cone(store: Store, cone: Cone) -> tuple[Array, Ints]:
-    """The objects whose mean is in the cone, with their pages."""
+    """The objects in the cone, with their pages."""
     candidates: Iterator[tuple[Array, Ints]]
     if cone.wide:
         candidates = ((objects, home) for _, objects, home in parts(store))
     else:
-        candidates = iter([Pages(store.db, store.totals.reach).load_near(cone.vector, np.array([cone.radius_arcsec]))])
+        reach = store.totals.reach
+        if any(survey.takes_motion for survey in store.model.surveys.values()):
+            reach = [own and min(own * _TRACK_REACHES, own + 3600) for own in reach]
+        candidates = iter([Pages(store.db, reach).load_near(cone.vector, np.array([cone.radius_arcsec]))])
     found, homes = [], [np.empty(0, np.int64)]
     for objects, home in candidates:
         inside = cone.holds(objects, Prior.of(store.model))
@@ -159,3 +172,9 @@ def holders_of_alias(store: Store, name: str) -> list[int]:
 
 def proved_objects(store: Store) -> int:
     return sum(int((objects["flags"] & PROVED != 0).sum()) for _, objects in walk(store.db))
+
+
+def sample_objects(store: Store, count: int = 10_000) -> Array:
+    """About this many, from all over the store, and at least one of each page."""
+    stride = store.totals.objects // count + 1
+    return join([objects.take(np.arange(0, len(objects), stride)) for _, objects in walk(store.db)], OBJECT)

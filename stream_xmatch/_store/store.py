@@ -2,6 +2,7 @@
 
 import copy
 import json
+import logging
 import os
 import shutil
 import tempfile
@@ -19,7 +20,9 @@ from stream_xmatch._store.cells import TIERS
 from stream_xmatch._store.database import Database, Writes
 from stream_xmatch._store.parcel import Parcel as Parcel
 
-FORMAT_VERSION = 1
+log = logging.getLogger(__name__)
+
+FORMAT_VERSION = 2
 # RocksDB gets a folder of its own, so that users and other parts of the product may keep files beside it.
 _FOLDER = "rocksdb"
 _COPY_BYTES = 32 * 2**20
@@ -98,6 +101,7 @@ class Store:
                 f"{FORMAT_VERSION}; upgrade stream-xmatch"
             )
         self.id: str = identity["id"]
+        self.version: int = identity["version"]
         self._read_totals()
         self._parcels = {keys.numbers_of(key)[0]: int(size) for key, size in db.scan(keys.PARCEL_SIZE)}
 
@@ -126,10 +130,22 @@ class Store:
                 writes.put(keys.MODEL, _json(Model().to_json()))
                 writes.put(keys.TOTALS, _json(asdict(Totals())))
                 db.write(writes, sync=True)
-            return cls(path, db)
+            store = cls(path, db)
+            if not read_only:
+                store._migrate()
+            return store
         except BaseException:
             db.close()
             raise
+
+    def _migrate(self) -> None:
+        """Every value of format 1 is valid in format 2. So one atomic write does it, and keeps older versions out."""
+        if self.version < FORMAT_VERSION:
+            writes = Writes()
+            writes.put(keys.FORMAT, _json({"version": FORMAT_VERSION, "id": self.id}))
+            self.db.write(writes, sync=True)
+            log.info("the store at %s now has format %d, which earlier versions cannot open", self.path, FORMAT_VERSION)
+            self.version = FORMAT_VERSION
 
     def __enter__(self) -> Self:
         return self

@@ -11,17 +11,21 @@ import pyarrow.compute as pc
 
 from stream_xmatch._arrays import Array, Bools, order_by
 from stream_xmatch._model import arrow, records
-from stream_xmatch._model.detections import SOLAR_SYSTEM, TAI
+from stream_xmatch._model.detections import MOTION, SOLAR_SYSTEM, TAI
 from stream_xmatch._model.records import OBJECT, PATHS, ROW, Prior
+from stream_xmatch._model.sky import quoted_motions
 from stream_xmatch._model.summary import describe
 from stream_xmatch._store.dictionary import Texts
 from stream_xmatch._store.queries import histories, parts
 from stream_xmatch._store.store import Store
 
+_DENSITIES = ("object_density", "pair_density")
 _UNITS = {
     **dict.fromkeys(("ra", "dec"), "deg"),
     **dict.fromkeys(("ra_err_arcsec", "dec_err_arcsec", "separation_arcsec"), "arcsec"),
-    **dict.fromkeys(("mjd", "first_mjd", "last_mjd"), "d"),
+    **dict.fromkeys(("mjd", "first_mjd", "last_mjd", "ref_mjd"), "d"),
+    **dict.fromkeys(MOTION, "mas/yr"),
+    **dict.fromkeys(_DENSITIES, "deg-2"),
 }
 _ID_FLAGS = {"id": records.TEXT_ID, "exposure_id": records.TEXT_EXPOSURE, "alias": records.TEXT_ALIAS}
 
@@ -71,6 +75,7 @@ def detection_table(store: Store, rows: Array, text_columns: int) -> pa.Table:
             "survey_object_id": _ids(store, text_columns, rows, "alias", flags & records.HAS_ALIAS == 0),
             "duplicate": flags & records.DUPLICATE != 0,
             "solar_system": flags & SOLAR_SYSTEM != 0,
+            **dict(zip(MOTION, quoted_motions(rows).T, strict=True)),
         }
     )
 
@@ -93,10 +98,11 @@ def object_table(store: Store, objects: Array, **extra: Array) -> pa.Table:
             "last_mjd": objects["last_mjd"],
             "ln_bayes": description["ln_bayes"],
             "ln_weight": description["ln_weight"],
-            "chi2": objects["chi2"],
+            "chi2": description["chi2"],
             "proved": objects["flags"] & records.PROVED != 0,
             "path": _names(PATHS, objects["path"]),
             "solar_system": objects["flags"] & records.SOLAR != 0,
+            **{name: description[name] for name in (*MOTION, "ref_mjd", *_DENSITIES)},
         }
     )
 

@@ -66,7 +66,7 @@ def test_scores_count_swaps_cuts_and_merges():
 def test_the_scored_objective_is_the_stores():
     mock = replace(survey_mock(1, exposures=6, field_arcmin=0.4), centre=(0.0, 90.0))
     with scratch_store() as store:
-        feed(Engine(store, Settings()), mock.detections())
+        feed(Engine(store, Settings(object_density=0)), mock.detections())
         assert objective(mock, stored(store), PRIOR) == pytest.approx(object_column(store, "ln_weight").sum(), abs=1e-3)
 
 

@@ -13,7 +13,7 @@ from astropy.coordinates import SkyCoord
 from benchmarks import real_objects
 from stream_xmatch._calibrate import sample
 from stream_xmatch._model.settings import Settings
-from stream_xmatch._sim.mocks import clump_mock, paper_mock, survey_mock
+from stream_xmatch._sim.mocks import clump_mock, paper_mock, survey_mock, with_motion
 from stream_xmatch._sim.scoring import misassigned
 from stream_xmatch._sim.tables import mock_table
 from stream_xmatch._sim.trial import stored
@@ -89,12 +89,15 @@ def test_trial_matches_do_not_send_the_user_to_calibrate(run, caplog):
     assert "too small" not in caplog.text
 
 
-def test_heavy_tails_widen_the_advice_and_leave_the_fit_alone(run):
+def test_heavy_tails_are_advised_with_narrow_errors_and_leave_the_fit_alone(run):
     output = calibrate(run, observed(SPARSE, 0.1, 1.5, freedom=3, ids=True))
     assert fitted(output) == errors_of(0.1, 1.5)
     assert float(re.search(r"([\d.]+) degrees of freedom", output)[1]) == pytest.approx(3, abs=0.8)
     assert row(output, "Fit")[3] > 1.5
-    assert row(output, "Advised")[3] <= 0.51
+    assert row(output, "Without tails")[3] <= 0.51
+    flags = re.search(r"--error-floor (\S+) --error-scale (\S+) --tails (\S+)\n", output)
+    # The t that was drawn has 0.89 times the scale of the Gaussian with its median.
+    assert [*map(float, flags.groups())] == pytest.approx([0.089, 1.33, 3], rel=0.25)
 
 
 def test_a_few_wild_positions_do_not_move_the_fit(run):
@@ -102,7 +105,7 @@ def test_a_few_wild_positions_do_not_move_the_fit(run):
     table.loc[::40, "dec"] += 30 / 3600
     output = calibrate(run, table)
     assert fitted(output) == errors_of(0.05, 1)
-    assert "does one id cover several" in output
+    assert "Does one id cover several" in output
 
 
 def test_objects_among_a_majority_of_one_off_sources_are_found(run):
@@ -223,3 +226,59 @@ def test_the_advice_keeps_real_objects_whole(real_data, run, survey):
     matched = real_objects.match(path, Settings(survey=survey, surveys=advice(run("calibrate", path))))
     objects = real_objects.survey_objects(matched)
     assert len(real_objects.broken(matched, objects)) <= 0.02 * len(objects)
+
+
+def test_motion_is_seen_and_does_not_pass_for_error(run):
+    table = mock_table(with_motion(replace(SPARSE, cadence_days=60), 0, 0.5, (0.05, 0.5)), slice(None)).to_pandas()
+    output = calibrate(run, table)
+    assert fitted(output) == errors_of(0, 1)
+    movers = table.true_object[table.true_pmra != 0].nunique()
+    assert int(re.search(r"(\d+) of them move", output)[1]) == pytest.approx(movers, rel=0.25)
+    assert advice(output)
+    assert "--motion" in output
+    assert "--motion" not in calibrate(run, mock_table(replace(SPARSE, cadence_days=60), slice(None)).to_pandas())
+
+
+def write_catalogs(errors, shared=0.7):
+    """Each has its own sources too, and quotes errors that its floor and scale turn into the true ones."""
+    rng = np.random.default_rng(0)
+    common = rng.uniform(0, 1000, (int(3000 * shared), 2))
+    for name, (floor, scale) in errors.items():
+        xy = np.concatenate([common, rng.uniform(0, 1000, (3000 - len(common), 2))])
+        quoted = np.exp(rng.uniform(np.log(0.01), np.log(0.3), 3000))
+        ra, dec = (xy + rng.normal(size=xy.shape) * np.hypot(floor, scale * quoted)[:, None]).T / 3600
+        np.savetxt(
+            f"{name}.csv", np.column_stack([ra + 10, dec, quoted]), delimiter=",", header="ra,dec,sigma", comments=""
+        )
+    return [f"{name}.csv" for name in errors]
+
+
+@pytest.mark.parametrize("source", ["files", "store"])
+def test_three_catalogs_are_each_fitted(run, source):
+    errors = {"a": (0.1, 1.0), "b": (0.2, 0.7), "c": (0.05, 2.0)}
+    files = write_catalogs(errors)
+    for file in files * (source == "store"):
+        run("replay", file, "--survey", file[0], "--state", "sky")
+    found = advice(run("calibrate", *(files if source == "files" else ["--state", "sky"])))
+    for name, (floor, scale) in errors.items():
+        assert found[name] == {
+            "error_floor": pytest.approx(floor, abs=0.025),
+            "error_scale": pytest.approx(scale, rel=0.15),
+        }
+
+
+def test_the_advice_for_two_catalogs_works_in_match(run, caplog):
+    files = write_catalogs({"a": (0.3, 1.0), "b": (0.0, 1.0)})
+    run("match", *files, "--output", "before.csv")
+    assert "stream-xmatch calibrate" in caplog.text
+    caplog.clear()
+    Path("errors.toml").write_text(run("calibrate", *files).partition("--config file:")[2])
+    objects = re.search(r"objects: ([\d,]+)", run("match", *files, "--config", "errors.toml", "--output", "after.csv"))
+    assert int(objects[1].replace(",", "")) == pytest.approx(3900, abs=20)
+    assert "scatter" not in caplog.text
+
+
+def test_unrelated_catalogs_are_not_fitted(run):
+    assert "share too few sources" in run(
+        "calibrate", *write_catalogs({"a": (0, 1), "b": (0, 1)}, shared=0), fails=True
+    )

@@ -35,10 +35,13 @@ def test_the_crowded_stream_comes_within_a_quarter_of_the_oracle():
         assert ours[0] < baselines.at_best_radius(matcher, mocks[0])[0]
 
 
-def test_an_object_density_keeps_transients_out_of_old_objects():
+def test_the_learnt_density_keeps_transients_out_of_old_objects_as_well_as_the_true_one():
     mock = survey_mock(0, exposures=30, field_arcmin=1, transients=0.05)
-    without = misassigned(mock.truth, streamed(mock))
-    assert misassigned(mock.truth, streamed(mock, object_density=accuracy.TRUE_DENSITY)) < without
+    without, told, learnt = (
+        misassigned(mock.truth, streamed(mock, object_density=density)) for density in (0, accuracy.TRUE_DENSITY, None)
+    )
+    assert told < without
+    assert learnt <= 1.1 * told
 
 
 def test_probabilities_predict_the_number_of_wrong_matches_within_a_factor_of_two():
@@ -51,7 +54,7 @@ def test_probabilities_predict_the_number_of_wrong_matches_within_a_factor_of_tw
 
 @pytest.mark.parametrize("mock", [clump_mock(0), survey_mock(0, density=4000, field_arcmin=0.3, exposures=30)])
 def test_the_densest_fields_beat_every_baselines_objective(mock):
-    labels = streamed(mock)
+    labels = streamed(mock, object_density=0)
     assert accuracy.is_valid(mock, labels)
     assert objective(mock, labels, accuracy.PRIOR) > max(accuracy.best_baseline_objectives(mock).values())
 

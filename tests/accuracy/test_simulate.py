@@ -2,6 +2,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 from astropy.coordinates import SkyCoord
 from scipy.spatial.distance import pdist
@@ -117,3 +118,19 @@ def test_publish_makes_one_timed_message_for_each_exposure(run):
 def test_impossible_requests_are_refused_with_their_cause(run, tmp_path, flags, cause):
     assert cause in run("simulate", "--output", "mock.csv", *flags.split(), fails=True)
     assert not list(tmp_path.iterdir())
+
+
+def test_movers_seasons_and_tails_are_as_asked(run):
+    flags = "--movers", 0.5, "--fastest", 1, "--season", 0.25, "--cadence-seconds", 864_000, "--tails", 3
+    run("simulate", "--output", "sky.parquet", "--field-arcmin", 1, "--exposures", 30, *flags)
+    table = pq.read_table("sky.parquet").to_pandas()
+    speeds = np.hypot(table.true_pmra, table.true_pmdec)
+    assert (speeds > 0).mean() == pytest.approx(0.5, abs=0.1)
+    assert (speeds[speeds > 0].min(), speeds.max()) == pytest.approx((25, 1000), rel=0.1)
+    assert ((table.mjd - table.mjd.min()) % 365.25).max() < 365.25 / 4 < 3 * 365.25 < np.ptp(table.mjd)
+    fastest = table[table.true_object == table.true_object[speeds.argmax()]]
+    assert np.polyfit(fastest.mjd / 365.25, fastest.true_dec * 3.6e6, 1)[0] == pytest.approx(
+        fastest.true_pmdec.mean(), abs=1
+    )
+    # Of Student's t with 3 degrees, 5.8% lie beyond 3 on one axis.
+    assert (abs(table.dec - table.true_dec) * 3600 > 3 * table.sigma).mean() == pytest.approx(0.058, abs=0.01)

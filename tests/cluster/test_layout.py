@@ -8,7 +8,7 @@ from confluent_kafka import TopicPartition
 from confluent_kafka.admin import NewPartitions, ResourceType
 
 from stream_xmatch._cluster.agreements import agree_on_settings
-from stream_xmatch._cluster.layout import Layout
+from stream_xmatch._cluster.layout import VERSION, Layout
 from stream_xmatch._control import Control
 from stream_xmatch._errors import SettingsError
 from stream_xmatch._kafka.cluster import Cluster
@@ -92,7 +92,7 @@ def test_a_changelog_that_would_expire_is_refused(sharded):
 def test_a_newer_layout_is_refused(sharded):
     topic = sharded.broker.create_topic(f"{sharded.name}.layout", 1, {"retention.ms": "-1"})
     producer = sharded.broker.producer()
-    producer.produce(topic, json.dumps({"version": 2}), "sky")
+    producer.produce(topic, json.dumps({"version": VERSION + 1}), "sky")
     producer.flush(60)
     both_refuse(sharded, "upgrade stream-xmatch")
 
@@ -120,18 +120,33 @@ def test_settings_are_compared_by_their_effect(sharded):
     for same in (
         Settings(),
         Settings(prior="size"),
-        Settings(surveys={"ztf": {"error_floor": 0.4, "error_scale": 1.1}}),
+        Settings(object_density="auto"),
+        Settings(surveys={"ztf": {"error_floor": 0.4, "error_scale": 0.7}}),
     ):
         assert agree_on_settings(layout, same) == first
-    assert agree_on_settings(layout, Settings(column_budget=7, object_density=9)).column_budget == 7
+    assert agree_on_settings(layout, Settings(column_budget=7)).column_budget == 7
     for other, text in [
         (Settings(prior="flat"), "prior is size there, not flat"),
         (Settings(error_floor=0.4), "error_floor of survey 'rubin' is 0.2 there"),
         (Settings(survey="plates", error_scale=2), "error_scale of survey 'plates' is 1.0 there, not 2.0"),
-        (Settings(object_density=10), "object_density is 9.0 there, not 10.0"),
+        (Settings(object_density=10), "object_density is auto there, not 10.0"),
     ]:
         with pytest.raises(SettingsError, match=text):
             agree_on_settings(layout, other)
+
+
+def test_a_sky_whose_settings_the_first_release_fixed_keeps_its_presets_and_its_one_density(sharded):
+    first_release = dict.fromkeys(
+        ["survey", "prior", "object_density", "error_floor", "error_scale", "duplicate_radius", "missing_error"]
+    )
+    layout_of(sharded).agree("settings", {**first_release, "surveys": {}})
+    sharded.run(sky([0, 0], [1], survey="ztf"), more=["--survey", "ztf", "--error-floor", 0.3])
+    sharded.run(*fields(CENTRES[:2], exposures=1))
+    with sharded.opened("a") as stores:
+        assert {(store.model.learns, store.model.object_density) for store in stores} == {(False, PRESET_DENSITY)}
+        [ztf] = {store.model.surveys["ztf"] for store in stores if "ztf" in store.model.surveys}
+    assert (ztf.error_floor, ztf.tails, ztf.motion) == (0.3, 0, False)
+    assert "object_density is 1500.0 there" in invoke(*sharded.work("b", "--object-density", "auto"), status=1)
 
 
 def test_later_workers_take_the_first_ones_settings_and_all_partitions_one_density(sharded):

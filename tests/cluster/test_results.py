@@ -15,6 +15,8 @@ from tests.support.skies import CENTRES, sky
 from tests.support.streams import invoke, write_csv
 
 DEEP = survey_mock(0)
+# Each store learns its own density, so objectives are the same only where it is given.
+GIVEN = ("--object-density", 0)
 
 
 @pytest.fixture(scope="module")
@@ -26,7 +28,7 @@ def replayed(tmp_path_factory):
     d = Detections.concat(batches)
     columns = d.detection_id.numbers, d.exposure_id.numbers, d.ra, d.dec, d.ra_err, 60000 + d.exposure_id.numbers
     table = write_csv(folder / "sky.csv", zip(*(column.tolist() for column in columns), strict=True))
-    invoke("replay", table, "--state", folder / "state", "--batch-size", 1000)
+    invoke("replay", table, "--state", folder / "state", "--batch-size", 1000, *GIVEN)
     with open_stores([folder / "state"]) as stores:
         return batches, pa.concat_tables(detection_tables(*stores)), pa.concat_tables(object_tables(*stores))
 
@@ -48,7 +50,7 @@ def test_any_number_of_workers_matches_as_well_as_one_replay(broker, tmp_path, r
     # One lane keeps the replay's order of exposures. Order alone moves the count of errors by some percent.
     with Sharded(broker, tmp_path, partitions=8, lanes=1) as sharded:
         for disk in "abcd"[:workers]:
-            sharded.start(sharded.work(disk, "--batch-size", 500))
+            sharded.start(sharded.work(disk, "--batch-size", 500, *GIVEN))
         sharded.start(sharded.route("--batch-size", 1000))
         sharded.wait_for_members(workers)
         sharded.send(batches, each=100)

@@ -19,7 +19,7 @@ from stream_xmatch._store.store import Store
 def run_engine(batches):
     """The events, and the engine's own counters."""
     with tempfile.TemporaryDirectory() as folder, Store.open(folder, create=True) as store:
-        engine = Engine(store, Settings())
+        engine = Engine(store, Settings(object_density=0))
         steps = [engine.step(Batch(batch)) for batch in batches]
         return [event for step in steps for event in decode_events(step.parcel.events)], engine.counters
 

@@ -101,7 +101,7 @@ def test_the_hardest_fields_end_valid_and_beat_the_baselines(tmp_path, field):
         mock = stars(0, rng.uniform(0, 0.5, (10, 2)), 100, np.geomspace(0.01, 0.15, 10))
     else:
         mock = survey_mock(0, exposures=12, field_arcmin=0.25, density=8000)
-    with Run(tmp_path) as run:
+    with Run(tmp_path, object_density=0) as run:
         stream(run, mock)
         run.check()
         assert not run.objects()["proved"].to_numpy().any()

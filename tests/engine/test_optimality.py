@@ -60,7 +60,7 @@ def test_two_exposures_equal_scipys_assignment(tmp_path, seed):
     variance = sigma[0, :, None] ** 2 + sigma[1] ** 2
     ln_b = np.log(2 / variance / ARCSEC**2) - ((xy[0, :, None] - xy[1]) ** 2).sum(axis=2) / (2 * variance)
     gains = np.maximum(ln_b, 0)
-    with Run(tmp_path) as run:
+    with Run(tmp_path, object_density=0) as run:
         run.feed(*random_batches(rng, sky(xy, [0] * 150 + [1] * 150, sigma.ravel(), centre=CENTRES[seed % 5]), 6))
         assert run.objective() == pytest.approx(gains[linear_sum_assignment(gains, maximize=True)].sum(), abs=1e-4)
         assert run.proved()
@@ -73,7 +73,7 @@ def test_five_exposures_at_the_papers_density_do_not_depend_on_order(tmp_path, s
     rng, results = np.random.default_rng(seed), []
     orders = [[detections], [detections[rows] for rows in mock.exposures()], random_batches(rng, detections, 30)]
     for number, batches in enumerate(orders):
-        with Run(tmp_path / str(number)) as run:
+        with Run(tmp_path / str(number), object_density=0) as run:
             for batch in batches:
                 run.feed(batch)
                 if rng.uniform() < 0.3:

@@ -17,7 +17,7 @@ def test_two_surveys_form_one_object_each_with_its_own_errors(tmp_path):
         run.feed(sky([0, 0], [1], 0.1, survey="ztf"), sky([0.3, 0], [1], np.nan, survey="rubin"))
         assert run.fold.objects == {"1": {("ztf", "1"), ("rubin", "1")}}
         errors = [run.scores[survey, "1"]["ra_err_arcsec"] for survey in ("ztf", "rubin")]
-        assert errors == pytest.approx([np.hypot(0.3, 0.11), np.hypot(0.2, 0.3)])
+        assert errors == pytest.approx([np.hypot(0.045, 0.07), np.hypot(0.2, 0.3)])
         assert run.store.model.object_density == 1500
 
 
@@ -88,6 +88,7 @@ def test_other_settings_are_refused_by_name_and_unstated_ones_are_kept(tmp_path)
 )
 def test_refine_applies_new_settings_as_if_they_had_always_held(tmp_path, old, new):
     detections = survey_mock(3, exposures=4, field_arcmin=1, density=150).detections()
+    old, new = ({"object_density": 0} | settings for settings in (old, new))
     with Run(tmp_path / "changed", **old) as changed, Run(tmp_path / "fresh", **new) as fresh:
         changed.feed(detections)
         fresh.feed(detections)

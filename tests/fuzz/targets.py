@@ -23,6 +23,7 @@ from stream_xmatch._model.ids import Ids
 from stream_xmatch._model.records import OBJECT, ROW
 from stream_xmatch._model.settings import Model, Settings
 from stream_xmatch._shard import letters
+from stream_xmatch._store.packing import pack_groups, unpack
 from stream_xmatch._store.parcel import Parcel
 from stream_xmatch._store.store import scratch_store
 from tests.support import packets
@@ -100,15 +101,18 @@ def _empty_store():
     return manager, manager.__enter__()
 
 
-_DETECTION = struct.Struct("<qb6dB8s")
+_DETECTION = struct.Struct("<qb6dB8s4f")
 
 
 def _detections(data):
     whole = data[: min(len(data) // _DETECTION.size, 24) * _DETECTION.size]
     rows = list(_DETECTION.iter_unpack(whole))
-    ids, exposures, ra, dec, ra_err, dec_err, corr, mjd, flags, words = zip(*rows, strict=True) if rows else [()] * 10
+    ids, exposures, ra, dec, ra_err, dec_err, corr, mjd, flags, words, *motion = (
+        zip(*rows, strict=True) if rows else [()] * 14
+    )
     aliases = Ids.from_values(word.strip(b"\0").decode("latin-1") * 20 for word in words)
     more = {"corr": corr, "mjd": mjd, "flags": np.array(flags, np.uint8) & 3, "survey_object_id": aliases}
+    more["motion"] = np.array(motion).T
     return Detections.build(Ids.from_values(ids), Ids.from_values(exposures), ra, dec, ra_err, dec_err, **more)
 
 
@@ -118,7 +122,10 @@ def step(data):
     batch = MessageDecoder(ReadOptions()).decode([encode_batch(given)], str)
     assert batch.detections.detection_id.values() == given.detection_id.values()
     np.testing.assert_array_equal(batch.detections.ra_err, given.ra_err)
-    settings = Settings(column_budget=100, duplicate_radius=0.5 * (len(data) % 2))
+    spare = len(data) % _DETECTION.size
+    settings = Settings(
+        column_budget=100, duplicate_radius=0.5 * (spare & 1), tails=spare & 2, motion=spare & 4 > 0 or None
+    )
     engine = Engine(_empty_store()[1], settings)
     result = engine.prepare(engine.begin(), Batch(batch.detections), None)
     events = decode_events(Parcel.decode(1, result.parcel.encode()).events)
@@ -131,14 +138,21 @@ def step(data):
 def step_seeds():
     for stars, exposures in ((1, 1), (2, 12), (8, 3)):
         rows = crowded_rows(stars, exposures)
-        yield b"".join(_DETECTION.pack(n, e, ra, dec, s, s, 0, mjd, 0, b"name") for n, e, ra, dec, s, mjd in rows)
+        for spare, motion in ((0, [math.nan] * 4), (6, [math.nan] * 4), (4, [50, 0, 1, 1])):
+            fields = [(n, e, ra, dec, s, s, 0, mjd + 300 * e, 0, b"name", *motion) for n, e, ra, dec, s, mjd in rows]
+            yield b"".join(_DETECTION.pack(*row) for row in fields) + bytes(spare)
 
 
 def records(data):
-    """An entry of the outbox, or a letter between partitions, decodes or is called damaged."""
+    """A stored value, an entry of the outbox, or a letter between partitions decodes or is called damaged."""
     with suppress(StoreError):
         parcel = Parcel.decode(1, data)
         assert Parcel.decode(1, parcel.encode()).rejects == parcel.rejects
+    for dtype in (ROW, OBJECT):
+        with suppress(StoreError):
+            stored = unpack([data], dtype)[0]
+            again = unpack(pack_groups(stored, np.zeros(len(stored), np.int64))[1], dtype)[0]
+            assert again.tobytes() == stored.tobytes()
     with suppress(StoreError):
         letters.Handover.decode(data)
     with suppress(StoreError):
@@ -151,6 +165,8 @@ def records_seeds():
     yield engine.prepare(engine.begin(), batch, None).parcel.encode()
     objects = np.zeros(1, OBJECT)
     objects["members"] = 2
+    objects["density"] = 3
+    yield from pack_groups(objects, np.zeros(1, np.int64))[1]
     yield letters.encode_handover(1, objects, np.zeros(2, ROW), Model().meeting(["a"], Settings()), None)
 
 

@@ -198,8 +198,8 @@ def test_a_table_is_published_by_exposure_in_messages_of_bounded_size(tmp_path):
     rejects = []
     messages = list(read_messages(path, ReadOptions(), rejects.append))
     batches = [decode([message.payload]) for message in messages]
-    assert [set(batch.detections.exposure_id.values()) for batch in batches] == [{0}, {"big"}, {"big"}, {100}]
-    assert [message.mjd for message in messages] == [60001, 60000, 60000, 60001]
+    assert [set(batch.detections.exposure_id.values()) for batch in batches] == [{0}, *[{"big"}] * 3, {100}]
+    assert [message.mjd for message in messages] == [60001, 60000, 60000, 60000, 60001]
     assert max(len(message.payload) for message in messages) < 510_000
     assert sorted(rows(join_batches(batches))) == rows(load(path))
     assert [reject.payload for reject in rejects] == [b"oops"]

@@ -1,15 +1,21 @@
 """The two promises: programs written against a release keep working, and what it stored opens whole."""
 
+import signal
 import tarfile
 from pathlib import Path
 
+import orjson
 import pyarrow.parquet as pq
 import pytest
 
+from stream_xmatch import Matcher
+from stream_xmatch._store.store import FORMAT_VERSION, Store
 from tests.promises.surface import surface
-from tests.support.streams import assert_exactly_once, file_events, file_rejects, invoke
+from tests.support.process import Fault, run
+from tests.support.streams import assert_exactly_once, file_events, file_rejects, fold, invoke, totals
 
 RELEASES = Path(__file__).with_name("releases")
+FIT = ("ra", "dec", "ra_err_arcsec", "ln_bayes", "ln_weight", "chi2")
 
 
 @pytest.fixture(params=sorted(path.stem for path in RELEASES.glob("*.txt")))
@@ -58,11 +64,16 @@ def test_reading_a_released_store_gives_what_the_release_gave_and_changes_nothin
 @pytest.mark.parametrize(("state", "log"), [("sky-avro", "avro"), ("sky-jsonl", "jsonl"), ("backup", "avro")])
 def test_a_released_store_sends_its_queued_events_and_goes_on_as_the_release_would(release, state, log):
     log = Path(f"events.{log}")
-    before = log.read_bytes()
+    before, queued = log.read_bytes(), totals(state).events
     invoke("replay", "night-3.csv", "--state", state, "--batch-size", 30, "--events", log)
     assert log.read_bytes().startswith(before)
     expected, events = file_events(Path("expected.avro")), file_events(log)
-    assert as_in(expected, events) == expected
+    assert as_in(expected[:queued], events[:queued]) == expected[:queued]
+    assert fold(events) == fold(expected)
+    old, new = (
+        {event["object_id"]: {name: event[name] for name in FIT} for event in each} for each in (expected, events)
+    )
+    assert as_in(old, new) == old
     assert_exactly_once(Path(state), events)
     assert "each once." in invoke("verify", "--state", state, "--events", log)
     assert [reject["code"] for reject in file_rejects(Path("sky-avro/rejects.jsonl"))] == ["position"]
@@ -74,3 +85,42 @@ def test_a_released_store_knows_its_detections_and_its_settings(release):
     assert "error_floor of survey 'table' is 0.01" in invoke(
         "replay", "night-3.csv", *flags, "--error-floor", 1, status=1
     )
+
+
+@pytest.mark.parametrize("point", ["migrating", "migrated", "half written"])
+def test_an_upgrade_survives_a_kill(release, point):
+    arguments = "replay", "night-3.csv", "--state", "sky-jsonl", "--batch-size", 30, "--events", "events.jsonl"
+    run(*arguments, fault=Fault(point), status=-signal.SIGKILL)
+    with Store.open("sky-jsonl", read_only=True) as store:
+        assert store.version == (1 if point == "migrating" else FORMAT_VERSION)
+    run(*arguments)
+    events = file_events(Path("events.jsonl"))
+    assert_exactly_once(Path("sky-jsonl"), events)
+    assert fold(events) == fold(file_events(Path("expected.avro")))
+
+
+def test_events_that_the_release_had_half_written_are_finished_with_the_same_bytes(release):
+    log = Path("events.jsonl")
+    following = file_events(Path("expected.avro"))[len(file_events(log))]
+    log.write_bytes(log.read_bytes() + orjson.dumps(following) + b'\n{"type":')
+    invoke("replay", "night-3.csv", "--state", "sky-jsonl", "--events", log)
+    assert_exactly_once(Path("sky-jsonl"), file_events(log))
+
+
+def test_queued_events_go_into_a_new_file_in_todays_schema(release):
+    invoke("replay", "night-3.csv", "--state", "sky-avro", "--events", "new.avro")
+    events = file_events(Path("new.avro"))
+    assert (events[0]["object_density"], events[-1]["object_density"]) == (None, pytest.approx(1 / 41_252.96))
+    assert "each once." in invoke("verify", "--state", "sky-avro", "--events", "events.avro", "--events", "new.avro")
+
+
+def test_a_released_store_keeps_its_presets_until_refine_gives_it_others(release):
+    table = {"detection_id": [1], "exposure_id": 1, "ra": 9.0, "dec": 9.0, "sigma": 0.1, "mjd": 6e4, "survey": "ztf"}
+    with Matcher("sky-avro", events="events.avro") as matcher:
+        (event,) = matcher.add(table).events
+    assert event["added"][0]["ra_err_arcsec"] == pytest.approx((0.3**2 + 0.11**2) ** 0.5)
+    new = "--object-density", "auto", "--tails", 4, "--motion"
+    assert "not auto" in invoke("replay", "night-3.csv", "--state", "sky-avro", *new, status=1)
+    invoke("refine", "--state", "sky-avro", "--events", "events.avro", *new)
+    invoke("replay", "night-3.csv", "--state", "sky-avro", "--events", "events.avro", *new)
+    assert_exactly_once(Path("sky-avro"), file_events(Path("events.avro")))

@@ -27,11 +27,11 @@ from tests.support.skies import CENTRES, Run, random_batches, sky
 
 
 class Cluster:
-    def __init__(self, path, tiling, seed=0):
+    def __init__(self, path, tiling, seed=0, **settings):
         self.path, self.tiling, self.rng = path, tiling, np.random.default_rng(seed)
         numbers = range(tiling.partitions)
         self.stores = [Store.open(path / PARTITION_FOLDER.format(p), create=True) for p in numbers]
-        self.shards = [Shard(self.stores[p], tiling, p, Settings(), lambda density: density) for p in numbers]
+        self.shards = [Shard(self.stores[p], tiling, p, Settings(**settings), lambda density: density) for p in numbers]
         self.queues, self.changelogs = [[NOTHING] for _ in numbers], [{} for _ in numbers]
         self.fold, self.steps, self.counters = Fold(), {}, Counters()
 
@@ -90,7 +90,8 @@ def test_any_order_of_delivery_gives_the_optimum_of_one_store(tmp_path, seed):
     sigma = np.where(rng.uniform(size=len(mock)) < 0.002, 1.5, mock.sigma)
     names = [f"d{i}" if i % 3 else i for i in range(len(mock))]
     detections = sky(mock.xy, mock.exposure.tolist(), sigma, centre=CENTRES[seed % 5], ids=names)
-    with Cluster(tmp_path, Tiling(12, 5), seed) as cluster, Run(tmp_path / "one") as one:
+    fixed = {"object_density": 0}
+    with Cluster(tmp_path, Tiling(12, 5), seed, **fixed) as cluster, Run(tmp_path / "one", **fixed) as one:
         cluster.run([*random_batches(rng, detections, 12), detections[::7]])
         one.feed(detections)
         assert cluster.groups() == one.groups()
@@ -176,3 +177,27 @@ def test_tiles_keep_their_partitions():
         14,
         8,
     ]
+
+
+def test_the_seam_takes_the_density_that_its_tiles_have_learnt(tmp_path):
+    """Its own strips would give a far lower one."""
+    mock = survey_mock(0, exposures=8, field_arcmin=14, density=1, transients=2, sigma=(0.02, 0.03))
+    detections = mock.detections()
+    with Cluster(tmp_path, Tiling(9, 5)) as cluster:
+        cluster.run([detections[rows] for rows in mock.exposures()])
+        tiles, seam = (
+            pa.concat_tables(object_tables(*stores)) for stores in (cluster.stores[:-1], cluster.stores[-1:])
+        )
+    true_density = 3600 * 2 * 8
+    for objects in (tiles, seam):
+        latest = objects["last_mjd"].to_numpy() >= detections.mjd.max() - 2
+        assert latest.sum() >= 5
+        assert true_density / 2.5 < np.median(objects["object_density"].to_numpy()[latest]) < 1.5 * true_density
+
+
+def test_a_reference_star_keeps_its_motion_through_the_seam(tmp_path):
+    gaia = sky([0, -2], [1], 0.001, centre=(45, 0), mjd=57388.5, survey="gaia", motion=[0, 400, 0.1, 0.1])
+    alert = sky([0, 2], [1], 0.1, centre=(45, 0), mjd=57388.5 + 3652.5, ids=[2])
+    with Cluster(tmp_path, Tiling(5, 9)) as cluster:
+        cluster.run([gaia, alert])
+        assert cluster.objects["pmdec"].to_pylist() == [pytest.approx(400, abs=0.1)]

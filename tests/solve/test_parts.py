@@ -16,7 +16,7 @@ from tests.support.skies import brute_force, ln_weight, random_errors
 
 
 def points(xy, covariance, exposures):
-    result, inverse = np.empty(len(xy), POINT), np.linalg.inv(covariance)
+    result, inverse = np.zeros(len(xy), POINT), np.linalg.inv(covariance)
     result["x"], result["y"] = xy.T
     result["lxx"], result["lxy"], result["lyy"] = inverse[:, 0, 0], inverse[:, 0, 1], inverse[:, 1, 1]
     result["ln_k"], result["exposure"] = np.log(np.linalg.det(inverse)) / 2, exposures

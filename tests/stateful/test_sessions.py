@@ -23,7 +23,9 @@ SESSIONS, OPERATIONS = int(os.environ.get("STREAM_XMATCH_TEST_SESSIONS", 20)), 3
 COLUMNS = ("survey", "detection_id", "exposure_id", "survey_object_id", "ra", "dec", "sigma", "mjd")
 SETTINGS = {
     "prior": ("size", "flat"),
-    "object_density": (0, 1500, 1e6),
+    "object_density": (0, 1500, 1e6, "auto"),
+    "tails": (0, 3),
+    "motion": (True, False),
     "error_floor": (0, 0.05, 1.0),
     "error_scale": (0.1, 1, 3),
     "duplicate_radius": (0, 0.3, 5.0),
@@ -35,7 +37,8 @@ def key(row):
 
 
 def as_flags(settings):
-    return [f"--{name.replace('_', '-')}={value}" for name, value in settings.items()]
+    flags = [f"--{name.replace('_', '-')}={value}" for name, value in settings.items()]
+    return [{"--motion=True": "--motion", "--motion=False": "--no-motion"}.get(flag, flag) for flag in flags]
 
 
 def assert_valid(detections, objects):
@@ -107,6 +110,9 @@ class Session:
     def objective(self):
         return sum(row["ln_weight"] for row in self.objects)
 
+    def has_tails(self):
+        return self.settings.get("tails", "ztf" in dict(self.given.keys()))
+
     def do_add(self):
         known, rows = len(self.given), self.next_rows()
         table = {name: [row[name] for row in rows] for name in COLUMNS}
@@ -129,14 +135,16 @@ class Session:
         result = sx.match(path, settings=sx.Settings(**self.settings))
         assert_valid(result.detections.to_pylist(), result.objects.to_pylist())
         assert [key(row) for row in result.detections.to_pylist()] == list(self.given)
-        same_model = "object_density" in self.settings  # or it goes by which survey came first
-        if result.proved and same_model:
+        # A learnt density goes by the order of the data, and with tails or motion so may the components.
+        moves = self.settings.get("motion", dict(self.given.keys()).keys() & {"ztf", "rubin"})
+        fixed = self.settings.get("object_density", "auto") != "auto"
+        if result.proved and fixed and not moves and not self.has_tails():
             assert result.objective > self.objective() - 1e-2
             assert result.objective < self.objective() + 1e-2 or not all(row["proved"] for row in self.objects)
         invoke("match", path, "--output", self.new_file(self.pick([".csv", ".fits"])), *as_flags(self.settings))
 
     def do_refine(self):
-        before = self.objective()
+        before, densities = self.objective(), [row["pair_density"] for row in self.objects]
         if self.rng.random() < 0.5:
             self.open().refine()
         else:
@@ -144,7 +152,8 @@ class Session:
             cone = ["--cone", *self.centre, self.pick([1, 20, 10**5])] * self.pick([0, 1])
             invoke("refine", "--state", self.state, "--events", self.events, *cone)
         self.check()
-        assert self.objective() > before - 1e-2
+        if len({*densities, *(row["pair_density"] for row in self.objects)}) == 1 and not self.has_tails():
+            assert self.objective() > before - 1e-2
 
     def do_change_settings(self):
         self.close()
@@ -184,7 +193,8 @@ class Session:
         lines = invoke("cone", *self.centre, radius, "--state", self.state, "--json").splitlines()
         chord, centre = 2 * np.sin(radius * ARCSEC / 2), basis(*self.centre)[0]
         inside = [row for row in self.objects if np.linalg.norm(basis(row["ra"], row["dec"])[0] - centre) <= chord]
-        assert {json.loads(line)["object_id"] for line in lines} == {str(row["object_id"]) for row in inside}
+        found, expected = {json.loads(line)["object_id"] for line in lines}, {str(row["object_id"]) for row in inside}
+        assert expected <= found <= expected | {str(row["object_id"]) for row in self.objects if row["pmra"]}
 
     def do_calibrate(self):
         flags = ["--min-exposures", self.pick([2, 5, 10]), *["--regroup"] * self.pick([0, 1])]

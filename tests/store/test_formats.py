@@ -32,11 +32,9 @@ def test_an_old_store_opens_whole(sample):
     with Store.open(sample / "sky") as store:
         assert list(check_store(store)) == []
         (parcel,) = store.outbox()
-        assert (decode_events(parcel.events), parcel.rejects[0].code, store.position("note")) == (
-            events[-1:],
-            "position",
-            "kept",
-        )
+        (queued,) = decode_events(parcel.events)
+        assert {name: queued[name] for name in events[-1]} == events[-1]
+        assert (parcel.rejects[0].code, store.position("note")) == ("position", "kept")
         assert [list(meanings([store], name, kind)) for name, kind in (("2", "object"), ("Z1", None))] == [[1], [144]]
     with Matcher(sample / "sky") as matcher:
         for name, old in json.loads((sample / "tables.json").read_text()).items():

@@ -62,4 +62,4 @@ def test_a_step_reads_only_the_pages_near_it(tmp_path, monkeypatch):
         sizes, get_all = [], run.store.db.get_all
         monkeypatch.setattr(run.store.db, "get_all", lambda names: sizes.extend(got := get_all(names)) or got)
         run.feed(sky([100, 100], [2], 0.02, ids=["new"]))
-        assert 0 < sum(len(value) for value in sizes if value) < 50_000
+        assert 0 < sum(len(value) for value in sizes if value) < 60_000

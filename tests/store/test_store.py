@@ -12,6 +12,7 @@ from stream_xmatch._model.records import OBJECT, ROW
 from stream_xmatch._store import keys
 from stream_xmatch._store.check import check_store
 from stream_xmatch._store.database import Writes
+from stream_xmatch._store.packing import pack_groups, unpack
 from stream_xmatch._store.store import FORMAT_VERSION, Parcel, Store
 from tests.support.skies import Run, sky
 
@@ -86,6 +87,7 @@ def test_a_store_opens_after_a_crash_cut_rocksdicts_own_file_short(tmp_path, rem
 
 WRITER = """
 import sys
+from stream_xmatch._store.packing import pack_groups, unpack
 from stream_xmatch._store.store import Store
 from stream_xmatch._store.database import Writes
 with Store.open(sys.argv[1], create=True) as store:
@@ -117,16 +119,18 @@ def test_readers_get_whole_snapshots_while_another_process_writes_and_compacts(t
 
 
 def edited(value, dtype, field, change, offset=0):
-    records = np.frombuffer(value, dtype, offset=offset).copy()
+    records = unpack([value[offset:]], dtype)[0]
     records[field][0] = change(records[field])
-    return value[:offset] + records.tobytes()
+    return value[:offset] + pack_groups(records, np.zeros(len(records), np.int64))[1][0]
 
 
 @pytest.mark.parametrize(
     ("prefix", "damage", "finding"),
     [
         (keys.LOG, lambda _: None, "is missing"),
-        (keys.LOG, lambda value: value[ROW.itemsize :], "another number of detections"),
+        (keys.LOG, lambda value: value[len(value) // 3 :], "another number of detections"),
+        (keys.LOG, lambda value: value[8:], "ends inside a record"),
+        (keys.LOG, lambda value: value + b"\xff", "unknown length"),
         (keys.LOG, lambda value: edited(value, ROW, "exposure", lambda c: c[1]), "exactly one matched detection"),
         (keys.LOG, lambda value: edited(value, ROW, "dec", lambda c: c[0] + 1e-4), "summary"),
         (keys.PAGE, lambda value: edited(value, OBJECT, "reach", lambda _: 0.1, 8), "reaches less far"),

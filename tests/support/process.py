@@ -94,6 +94,8 @@ def _inject(fault, folder):
         "read": lambda: _wrap(Engine, "step", before=fire),
         "committed": lambda: _wrap(Engine, "step", after=fire),
         "half written": lambda: setattr(os, "pwrite", write_half),
+        "migrating": lambda: _wrap(Store, "_migrate", before=fire),
+        "migrated": lambda: _wrap(Store, "_migrate", after=fire),
         "in transaction": lambda: _wrap(Publisher, "_flush", after=fire),
         "delivered": lambda: _wrap(Store, "acknowledge", before=fire_on_parcel),
         "acknowledged": lambda: _wrap(Store, "acknowledge", after=fire_on_parcel),

@@ -58,12 +58,12 @@ def ln_weight(xy, covariance, prior="size", density=0.0):
     return ln_b + (math.lgamma(n) if prior == "size" else 0.0) - (n - 1) * ln_n
 
 
-def brute_force(xy, covariance, exposures, *, without_whole=False, **model):
-    """The greatest objective over all valid partitions."""
+def brute_force(xy, covariance, exposures, *, without_whole=False, weigh=None, **model):
+    """The greatest objective over all valid partitions. `weigh` gives the ln W of some rows, in place of `model`."""
 
     @cache
     def weight(group):
-        return ln_weight(xy[list(group)], covariance[list(group)], **model)
+        return weigh(list(group)) if weigh else ln_weight(xy[list(group)], covariance[list(group)], **model)
 
     @cache
     def best(rest):

@@ -12,7 +12,7 @@ from stream_xmatch._inputs.problems import BadRecord
 from stream_xmatch._limits import MAX_MESSAGE_DETECTIONS
 from stream_xmatch._model.ids import INTEGER, MISSING, Ids
 
-SLOTS = 12
+SLOTS = 16
 
 
 class Rows:

@@ -12,7 +12,7 @@ from stream_xmatch._inputs.batches import Piece
 from stream_xmatch._inputs.compact import with_surveys
 from stream_xmatch._inputs.options import ReadOptions
 from stream_xmatch._inputs.problems import shown, warn_once
-from stream_xmatch._inputs.tables import derive, geometry, times, values
+from stream_xmatch._inputs.tables import derive, geometry, motions, times, values
 from stream_xmatch._inputs.tables.mapping import map_columns
 from stream_xmatch._inputs.tables.settle import announce, settled
 from stream_xmatch._inputs.tables.slab import Column, Faults, Slab
@@ -89,6 +89,8 @@ class Converter:
             remedy = f"Name another column with --column {field}=NAME"
             if field == "ra":
                 remedy += f", or state the unit, as with --column ra={name}:hourangle or :deg"
+            elif field == "epoch":
+                remedy = "Give --column mjd= to do without it, and --epoch YEAR in its place"
             elif field == "mjd":
                 remedy += f", state the scale with --column mjd={name}:utc or :tai, or do without: --column mjd="
             elif field in TEXT_FIELDS:
@@ -143,7 +145,7 @@ class Converter:
             detection_id = derive.ids_from_content(exposure_id, *quoted)
         detections = Detections.build(
             detection_id, exposure_id, ra, dec, ra_err, dec_err, corr=corr, mjd=mjd, flags=flags,
-            survey=self._survey, survey_object_id=self._ids("survey_object_id"),
+            survey=self._survey, survey_object_id=self._ids("survey_object_id"), motion=self._motion(frame),
         )  # fmt: skip
         if "survey" not in self.picks:
             return detections
@@ -153,7 +155,7 @@ class Converter:
     def _times(self, size: int) -> tuple[Floats, Bools]:
         pick = self.picks.get("mjd")
         if pick is None:
-            return np.full(size, np.nan), np.zeros(size, bool)
+            return self._epochs(size), np.zeros(size, bool)
         # A column that merely might be the time must not cost a detection that has no need of it.
         optional = pick.vague and ("exposure_id" in self.picks or self._read.catalog)
         faults = Faults() if optional else self._faults
@@ -164,6 +166,24 @@ class Converter:
             warn_once(f"some values of the column {shown(pick.column.name)} are not dates, so their rows have no time")
             mjd[list(faults)] = np.nan
         return mjd, tai
+
+    def _epochs(self, size: int) -> Floats:
+        if "epoch" not in self.picks:
+            return np.full(size, times.mjd_of_year(self._read.default_epoch or np.nan))
+        with self._reading("epoch"):
+            return times.to_mjd(self._arrays["epoch"], self.picks["epoch"], self._mark, self._faults)
+
+    def _motion(self, frame: object) -> Floats | float:
+        if "pmra" not in self.picks:
+            return np.nan
+        if frame:
+            warn_once(f"the proper motions of {self._name} are not used, since its frame is {frame}, and not ICRS")
+            return np.nan
+        motion = np.full((len(self._arrays["ra"]), len(motions.FIELDS)), np.nan)
+        for column, field in enumerate(motions.FIELDS):
+            if field in self.picks:
+                motion[:, column] = self._numbers(field) * (motions.mas_a_year_in(self.picks[field].unit) or np.nan)
+        return motion
 
     def _solar_system(self, size: int) -> Array:
         if self._is_native("solar_system", surveys.ZTF):

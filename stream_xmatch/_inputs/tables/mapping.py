@@ -1,12 +1,15 @@
 """Deciding which column holds which field. Where that is in doubt, the error names the flag that settles it."""
 
+import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 from stream_xmatch._errors import InputError
-from stream_xmatch._inputs.options import ReadOptions, choices
+from stream_xmatch._inputs.options import FIELDS, ReadOptions, choices
 from stream_xmatch._inputs.problems import listed, shown, warn_once
 from stream_xmatch._inputs.surveys import RUBIN, SURVEYS, ZTF, Survey
+from stream_xmatch._inputs.tables import motions
 from stream_xmatch._inputs.tables.names import UCD_RANK, meaning, normalise
 from stream_xmatch._inputs.tables.slab import Column
 from stream_xmatch._inputs.tables.units import arcsec_in, seconds_of_time, square_arcsec_in
@@ -167,6 +170,9 @@ class _Mapper:
             "solar_system": self._find("solar_system"),
         }  # fmt: skip
         picks |= {field: pick for field, pick in found.items() if pick is not None}
+        if time is None and "mjd" not in self.asked and (epoch := self._epoch()):
+            picks["epoch"] = epoch
+        picks |= self._motion(dated=bool(time or "epoch" in picks or self.read.default_epoch))
         if self.survey is ZTF and exposure is None and detection and detection.native:
             warn_once("a ZTF table has no pid column, so its exposures will not be those of ZTF's packets")
         return ColumnMap(picks, self.survey)
@@ -178,6 +184,42 @@ class _Mapper:
             return time
         time = time or self._find("mjd", "time")
         return time and replace(time, vague=True)
+
+    def _epoch(self) -> Pick | None:
+        """When a catalog's positions hold. Unlike a time, it does not tell exposures apart."""
+        pick = self._only("epoch")
+        return pick and replace(pick, unit=pick.unit or ("mjd" if "mjd" in pick.key else "yr"))
+
+    def _only(self, field: str) -> Pick | None:
+        """For a field that a table can be matched without."""
+        try:
+            return self._find(field)
+        except InputError as doubt:
+            if field in self.asked:
+                raise
+            warn_once(f"{doubt}; until then none is used" if field in FIELDS else f"{self.name} has several epochs")
+            return None
+
+    def _motion(self, dated: bool) -> dict[str, Pick]:
+        picks = {field: pick for field in motions.FIELDS if (pick := self._only(field))}
+        if not picks.keys() >= {"pmra", "pmdec"}:
+            return {}
+        keys = {m.key for m in self.meanings}
+        usual = any(keys >= known for known in motions.IN_MAS_A_YEAR)
+        stated = next((pick.unit for pick in picks.values() if pick.unit_asked), "mas/yr" if usual else "")
+        picks = {field: replace(pick, unit=pick.unit or stated) for field, pick in picks.items()}
+        for field, pick in picks.items():
+            if motions.mas_a_year_in(pick.unit) is None:
+                problem = self._unit_problem(field, pick, "mas/yr or arcsec/yr")
+                if pick.asked:
+                    raise self._fail(problem)
+                warn_once(f"proper motions are not used: {problem}; or give --column pmra= to do without them")
+                return {}
+        if not dated:
+            flag = f"--epoch {shlex.quote(Path(self.name).name)}:YEAR"
+            warn_once(f"the proper motions of {self.name} are not used, since it has no epoch; give {flag}")
+            return {}
+        return picks
 
     def _coordinate(self, field: str) -> Pick:
         pick = self._find(field)

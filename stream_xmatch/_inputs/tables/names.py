@@ -40,6 +40,11 @@ _NAMES = {
     "time": "dateobs / obstime timeobs / time / timeutc / timetai / datetime / timestamp / utc / obsdate / date",
     "time_scale": "timescale / timesys",
     "solar_system": "solarsystem",
+    "pmra": "pmra pmracosdec pmrastar / mura",
+    "pmdec": "pmdec pmde / mudec",
+    "pmra_err": _errors("pmra"),
+    "pmdec_err": _errors("pmdec", "pmde"),
+    "epoch": "refepoch / refmjd",
 }
 _BY_NAME: dict[str, dict[str, int]] = {}
 for _field, _groups in _NAMES.items():
@@ -57,10 +62,12 @@ _UCDS = {
     "phys.angsize.smajaxis;pos.errorellipse": "err_major", "phys.angsize.sminaxis;pos.errorellipse": "err_minor",
     "pos.posang;pos.errorellipse": "err_angle",
     "meta.id;obs.exposure": "exposure_id", "meta.id;obs.image": "exposure_id",
+    "pos.pm;pos.eq.ra": "pmra", "pos.pm;pos.eq.dec": "pmdec", "meta.ref;time.epoch": "epoch",
+    "stat.error;pos.pm;pos.eq.ra": "pmra_err", "stat.error;pos.pm;pos.eq.dec": "pmdec_err",
     "time.epoch": "time", "time.epoch;obs": "time", "time.epoch;obs.exposure": "time",
 }  # fmt: skip
 _BRACKETS = re.compile(r"(.+?)\s*[(\[]([^()\[\]]+)[)\]]\s*")
-_SUFFIXES = ("deg", "degrees", "arcsec", "arcmin", "mas", "rad", "hours", "hr", "deg2", "arcsec2", "mas2")
+_SUFFIXES = ("deg", "degrees", "arcsec", "arcmin", "mas", "rad", "hours", "hr", "deg2", "arcsec2", "mas2", "masyr")
 
 
 @dataclass(frozen=True)

@@ -82,6 +82,8 @@ def announce(picks: dict[str, Pick], native: Survey | None, read: ReadOptions, n
         told["sigma"] = f"({read.default_sigma} arcsec)"
     if "mjd" in picks and "time_scale" not in picks:
         told["mjd"] += f" ({times.scale_of(picks['mjd']).upper()})"
+    if read.default_epoch and not picks.keys() & {"mjd", "epoch"}:
+        told["epoch"] = f"({read.default_epoch})"
     if native is ZTF and "exposure_id" in picks and picks["exposure_id"].native:
         told["exposure_id"] += " // 10000"
     if native and not read.survey:

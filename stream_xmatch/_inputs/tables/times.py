@@ -14,6 +14,7 @@ from stream_xmatch._inputs.tables.mapping import Pick
 from stream_xmatch._inputs.tables.slab import Faults
 from stream_xmatch._model import arrow
 from stream_xmatch._model.arrow import Arrow
+from stream_xmatch._model.sky import DAYS_IN_A_YEAR, J2000_MJD
 
 _UNIX_MJD = 40587
 _DAY_MICROSECONDS = 86_400_000_000
@@ -66,6 +67,10 @@ def _parse(text: str, mark: str) -> float:
     return float(_from_microseconds((moment - _EPOCH) // timedelta(microseconds=1) + leap * 1_000_000))
 
 
+def mjd_of_year(year: Floats | float) -> Floats | float:
+    return J2000_MJD + (year - 2000) * DAYS_IN_A_YEAR
+
+
 def to_mjd(array: Arrow, pick: Pick, mark: str, faults: Faults) -> Floats:
     if pa.types.is_timestamp(array.type) or pa.types.is_date(array.type):
         moments = array.cast(pa.timestamp("us", getattr(array.type, "tz", None)), safe=False)
@@ -73,7 +78,7 @@ def to_mjd(array: Arrow, pick: Pick, mark: str, faults: Faults) -> Floats:
     name, unit = pick.column.name, pick.unit.lower()
     days, odd = values.plain_numbers(array, mark)
     if unit in _YEARS:
-        return 51544.5 + (values.numbers(array, name, mark, faults) - 2000) * 365.25
+        return np.asarray(mjd_of_year(values.numbers(array, name, mark, faults)))
     if unit not in _DAYS and not odd.all():
         raise values.Unusable(f"has the unit {shown(pick.unit)}, where days are needed")
     if odd.any():

@@ -16,7 +16,7 @@ _SPELLINGS = {
 _ARCSEC = {word: size for size, words in _SPELLINGS.items() for word in words.split()}
 _SECONDS_OF_TIME = {"s": 15.0, "ms": 0.015}
 _SQUARE = re.compile(r"(.+?)(?:(?:\*\*|\^)?\(?\+?2\)?|²)")
-_OTHERS = {"day", "days", "yr", "mag", "mjd", "jd", "utc", "tai", "tt", "s"}
+_OTHERS = {"day", "days", "yr", "mag", "mjd", "jd", "utc", "tai", "tt", "s", "mas/yr", "arcsec/yr"}
 
 
 def is_unit(text: str) -> bool:

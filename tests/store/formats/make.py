@@ -21,7 +21,7 @@ EDGE = (45.0, 0.0)  # a corner of tiles
 
 
 def batches():
-    """Merges, sealed and open logs, a split page, a wide object, text ids, a duplicate and a solar-system body."""
+    """Merges, sealed and open logs, a split page, a wide object, text ids, a duplicate, a comet and a motion."""
     rng = np.random.default_rng(0)
     yield sky([[-0.6, 0], [0.6, 0]], [1, 2])
     yield sky([[0, 0], [900, 0]], [3, 3], [0.1, 20.0], ids=[3, 4], mjd=61000.5)
@@ -30,6 +30,7 @@ def batches():
     yield sky(rng.uniform(10, 100, (140, 2)), ["crowd"] * 140, 0.02, ids=[f"c{i}" for i in range(140)])
     more = {"survey": "ztf", "survey_object_id": Ids.from_values(["Z1", "Z1", None]), "flags": [0, 0, SOLAR_SYSTEM]}
     yield sky([[-30, 0], [-30.2, 0], [-60, 0]], [1, 1, 1], corr=0.3, **more)
+    yield sky([-90, 0], [1], 0.001, survey="gaia", mjd=57388.5, motion=[30, -20, 0.1, 0.1])
     yield sky([[0, 0], [np.nan, 0]], [40, 40], ids=[40, 41])
 
 

@@ -1,0 +1,31 @@
+cimport cython
+from libc.stdint cimport int64_t
+
+from stream_xmatch._model.records cimport Point
+from stream_xmatch._model.track cimport Track
+
+
+@cython.final
+cdef class Fitter:
+    cdef Point[::1] members  # each point as its object weighs it
+    cdef double[::1] weights
+    cdef int64_t[::1] order, starts
+
+    cdef Track fit(
+        self, const Point[::1] points, const int64_t[::1] rows, Py_ssize_t start, Py_ssize_t end
+    ) noexcept nogil
+    cdef Py_ssize_t fit_all(self, const Point[::1] points, const int64_t[::1] labels, Track[::1] tracks) noexcept nogil
+
+    cdef void _add(
+        self,
+        Track *track,
+        const Point[::1] points,
+        const int64_t[::1] rows,
+        Py_ssize_t start,
+        Py_ssize_t end,
+        bint undated,
+        bint last,
+    ) noexcept nogil
+
+
+cdef Track[::1] new_tracks(Py_ssize_t count)
