@@ -45,7 +45,9 @@ _PRESETS = {
     },
     2: {
         "ztf": SurveyModel(error_floor=0.045, error_scale=0.7, duplicate_radius=1.0, tails=4.0, motion=True),
-        "rubin": SurveyModel(error_floor=0.2, error_scale=1.5, duplicate_radius=0.05, missing_error=0.2, motion=True),
+        "rubin": SurveyModel(
+            error_floor=0.16, error_scale=1.5, duplicate_radius=0.05, missing_error=0.2, tails=8.0, motion=True
+        ),
     },
 }
 PRESETS = _PRESETS[EDITION]
