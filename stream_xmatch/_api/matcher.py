@@ -9,13 +9,14 @@ from typing import Any, Self
 
 import pyarrow as pa
 
-from stream_xmatch._api.sources import batches_of, steps_of
+from stream_xmatch._api.sources import batches_of
 from stream_xmatch._engine.counters import Counters
 from stream_xmatch._engine.engine import Engine, Step
 from stream_xmatch._errors import StoreError
 from stream_xmatch._events.decode import decode_events
 from stream_xmatch._events.delivery import EVENTS, Sink
 from stream_xmatch._events.outputs import open_delivery
+from stream_xmatch._inputs.batches import steps_of
 from stream_xmatch._inputs.options import ReadOptions
 from stream_xmatch._model.detections import Reject
 from stream_xmatch._model.events import EventBlock
@@ -95,11 +96,13 @@ class Matcher:
         columns: Mapping[str, str] | None = None,
         sigma: float | None = None,
         epoch: float | None = None,
+        frame: str | None = None,
+        error_kind: str | None = None,
     ) -> Update:
         """Matches a table, a file or a folder. The arguments are those of `match`, and known detections are skipped."""
-        engine, read = (
-            self._open(),
-            ReadOptions(survey=self._settings.survey, columns=columns or {}, sigma=sigma, epoch=epoch),
+        engine, survey = self._open(), self._settings.survey
+        read = ReadOptions(
+            survey=survey, columns=columns or {}, sigma=sigma, epoch=epoch, frame=frame, error_kind=error_kind
         )
         # All is read first, so that an input that fails halfway commits nothing whose events would be lost.
         return self._deliver(map(engine.step, list(steps_of(batches_of(detections, read, "table")))))

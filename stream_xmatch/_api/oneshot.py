@@ -1,25 +1,51 @@
 """The paper's use: match some catalogs once, with no state to manage."""
 
 import logging
-from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
-from pathlib import Path
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
-from stream_xmatch._api.sources import batches_of, is_path, steps_of
-from stream_xmatch._engine.engine import Engine, Step
-from stream_xmatch._errors import InputError
-from stream_xmatch._inputs.files import list_inputs
-from stream_xmatch._inputs.options import ReadOptions
-from stream_xmatch._model.detections import DEFAULT_SURVEY, Batch, Reject
-from stream_xmatch._model.settings import PRESETS, Settings
+from stream_xmatch._catalogs.catalog import Catalog, gather
+from stream_xmatch._catalogs.given import Given
+from stream_xmatch._catalogs.joined import joined_table, with_own_columns
+from stream_xmatch._catalogs.partition import Partition
+from stream_xmatch._catalogs.reading import catalog_pieces
+from stream_xmatch._catalogs.run import Run
+from stream_xmatch._engine.engine import Engine
+from stream_xmatch._errors import InputError, SettingsError
+from stream_xmatch._inputs.options import JOINS, ReadOptions
+from stream_xmatch._inputs.unused import warn_of_unused_options
+from stream_xmatch._model import arrow
+from stream_xmatch._model.detections import Reject
+from stream_xmatch._model.settings import Settings
 from stream_xmatch._store.store import scratch_store
-from stream_xmatch._store.tables import detection_tables, object_tables
 
 log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class _Join:
+    """What the joined table is made from. Reading all of a file can cost more than matching it, so that waits."""
+
+    partition: Partition
+    catalogs: list[Given | Catalog]
+    read: ReadOptions
+    surveys: list[str]
+    join: str
+
+    def table(self) -> pa.Table:
+        given = Given(self._with_columns(each) if isinstance(each, Catalog) else each for each in self.catalogs)
+        return joined_table(self.partition, given, self.surveys, self.join)
+
+    def _with_columns(self, catalog: Catalog) -> Given:
+        given = Given()
+        for piece in catalog_pieces(catalog, replace(self.read, keep_columns=True)):
+            given.add(piece, with_columns=True)
+        return given
 
 
 @dataclass(frozen=True)
@@ -30,6 +56,7 @@ class Match:
     objects: pa.Table  # in order of id
     rejects: list[Reject]
     counts: dict[str, int]
+    _join: _Join | None = field(default=None, repr=False, compare=False)
 
     @property
     def objective(self) -> float:
@@ -41,83 +68,61 @@ class Match:
         """Whether the whole partition is proved optimal."""
         return bool(self.objects["proved"].to_numpy().all())
 
-
-def each_file(catalogs: Sequence[Any]) -> list[Any]:
-    return [each for catalog in catalogs for each in (list_inputs([catalog]) if is_path(catalog) else [catalog])]
-
-
-def catalog_names(catalogs: Sequence[Any]) -> list[str]:
-    """Each catalog is a survey of its own, since different catalogs reuse ids."""
-    paths = [Path(catalog).resolve() for catalog in catalogs if is_path(catalog)]
-    if repeated := [path for path, count in Counter(paths).items() if count > 1]:
-        raise InputError(f"{repeated[0]} is given twice, so it would be matched with itself")
-    stems = [Path(Path(c).name.removesuffix(".gz")).stem if is_path(c) else "" for c in catalogs]
-    stems = [stem.encode(errors="backslashreplace").decode() for stem in stems]
-    if len(set(filter(None, stems))) == len(stems):
-        # A file's name must not choose a preset.
-        return [f"{stem}#{number}" if stem in PRESETS else stem for number, stem in enumerate(stems, 1)]
-    return [f"{stem or 'catalog'}{'#' * bool(stem)}{number}" for number, stem in enumerate(stems, 1)]
-
-
-def catalog_batches(catalogs: Sequence[Any], settings: Settings, read: ReadOptions) -> Iterator[Batch]:
-    """With a named survey, the catalogs are parts of it, and share its ids."""
-    read = replace(read, survey=settings.survey, catalog=settings.survey is None or len(catalogs) == 1)
-    for catalog, name in zip(catalogs, catalog_names(catalogs), strict=True):
-        records = 0
-        for batch in batches_of(catalog, read, name):
-            records += len(batch.detections) + len(batch.rejects)
-            surveys = tuple(name if survey == DEFAULT_SURVEY else survey for survey in batch.detections.surveys)
-            yield replace(batch, detections=replace(batch.detections, surveys=surveys))
-        if not records:
-            log.warning("%s holds no detections", catalog if is_path(catalog) else name)
-
-
-def solve_once(engine: Engine, batches: Iterable[Batch]) -> Iterator[Step]:
-    """The steps that match all the batches, and then solve the whole again."""
-    for batch in steps_of(batches):
-        yield engine.step(batch)
-    yield from engine.finish()
-
-
-def _in_input_order(table: pa.Table, given: Iterable[tuple[str, str]]) -> pa.Table:
-    keys = zip(table["survey"].to_pylist(), map(str, table["detection_id"].to_pylist()), strict=True)
-    rows = {key: row for row, key in enumerate(keys)}
-    return table.take(pa.array([rows[key] for key in dict.fromkeys(given) if key in rows], pa.int64()))
+    @cached_property
+    def joined(self) -> pa.Table:
+        """One row for each object, with each catalog's own columns. Its first use reads the files again."""
+        if self._join is None:
+            raise InputError("only a result of `match` has catalogs to join")
+        return self._join.table()
 
 
 def match(
     *catalogs: Any,
     settings: Settings | None = None,
     columns: Mapping[str, str] | None = None,
-    sigma: float | None = None,
-    epoch: float | None = None,
+    sigma: float | Mapping[str, float] | None = None,
+    epoch: float | Mapping[str, float] | None = None,
+    frame: str | Mapping[str, str] | None = None,
+    error_kind: str | Mapping[str, str] | None = None,
+    table: str | Sequence[str] = (),
+    names: Sequence[str] | None = None,
+    join: str = "all",
+    with_columns: bool = False,
 ) -> Match:
     """Finds the best partition of the catalogs' detections into objects.
 
-    A catalog is a mapping of columns, an astropy, pandas or Arrow table, or the path of a file. A folder stands for
-    its files. A catalog with no exposure column is one exposure, and one with no id column is numbered from 1.
-    `columns` names the column of a field, as in `{"ra": "RAJ2000"}`, and `sigma` is the error in arcseconds of a
-    catalog that quotes none. `epoch` is the year at which the positions hold, of a catalog with no times.
+    A catalog is a mapping of columns, a SkyCoord, an astropy, pandas or Arrow table, the path of a file, or a list of
+    such pieces. A folder stands for its files. A catalog with no exposure column is one exposure, and one with no id
+    column is numbered from 1. `names` has a name for each.
+
+    `columns` names the column of a field, as in `{"ra": "RAJ2000"}`. `sigma` (in arcseconds), `epoch` (a year),
+    `frame` and `error_kind` are for catalogs that do not say. As a mapping from a file's name, or from that of a
+    catalog in memory, each overrules what that catalog says. `table` chooses among a file's tables.
+
+    `join` chooses the objects of `Match.joined`: "all", those "shared" by every catalog, or those of the "first".
+    With `with_columns`, `Match.detections` has the catalogs' own columns too.
     """
     if not catalogs:
         raise InputError("match needs at least one catalog")
+    if join not in JOINS:
+        raise SettingsError(f"join must be one of {', '.join(JOINS)}, not {join!r}")
     settings = settings or Settings()
-    given: list[tuple[str, str]] = []
-
-    def noted(batch: Batch) -> Batch:
-        d = batch.detections
-        given.extend(zip((d.surveys[i] for i in d.survey.tolist()), map(str, d.detection_id.values()), strict=True))
-        return batch
-
-    read = ReadOptions(columns=columns or {}, sigma=sigma, epoch=epoch)
-    batches = map(noted, catalog_batches(each_file(catalogs), settings, read))
+    read = ReadOptions(columns=columns or {}, sigma=sigma, epoch=epoch, frame=frame, error_kind=error_kind, table=table)
+    gathered = gather(catalogs, read, names)
+    waiting = [catalog for catalog in gathered if catalog.can_be_read_again and not with_columns]
+    run = Run(gathered, settings, read, lambda catalog: not any(catalog is each for each in waiting))
     with scratch_store() as store:
         engine = Engine(store, settings, keep_events=False, learns=False)
-        rejects = [reject for step in solve_once(engine, batches) for reject in step.parcel.rejects]
+        rejects = [reject for step in run.steps(engine) for reject in step.parcel.rejects]
         if rejects and not store.totals.detections:
-            raise InputError(f"nothing is usable; {rejects[0].origin}: {rejects[0].reason}")
+            raise InputError(f"nothing is usable; {run.reasons.commonest()}")
         if rejects:
-            log.warning("%d records were set aside, the first because %s", len(rejects), rejects[0].reason)
-        detections = _in_input_order(pa.concat_tables(detection_tables(store)), given)
-        objects = pa.concat_tables(object_tables(store)).sort_by("object_id")
-    return Match(detections, objects, rejects, asdict(engine.counters))
+            log.warning("%d records were set aside; %s", len(rejects), run.reasons.commonest())
+        partition = run.checked_result(store)
+    warn_of_unused_options(read)
+    given = Given(run.given)
+    detections = with_own_columns(partition, given, run.surveys) if with_columns else partition.detections
+    detections = detections.take(arrow.from_ints(np.argsort(given.places(partition.detections))))
+    kept = [c if any(c is each for each in waiting) else own for c, own in zip(gathered, run.given, strict=True)]
+    later = _Join(partition, kept, run.read, run.surveys, join)
+    return Match(detections, partition.objects, rejects, asdict(engine.counters), later)

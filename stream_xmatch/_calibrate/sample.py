@@ -8,8 +8,9 @@ from pathlib import Path
 import hpgeom
 import numpy as np
 
-from stream_xmatch._api.oneshot import catalog_batches
 from stream_xmatch._arrays import Array, Ints
+from stream_xmatch._catalogs.catalog import gather
+from stream_xmatch._catalogs.reading import catalog_pieces, options_for
 from stream_xmatch._engine.admission import model_for, quoted_rows, unusable_rows
 from stream_xmatch._hashing import scramble
 from stream_xmatch._inputs.files import read_file
@@ -127,7 +128,10 @@ def sample_batches(batches: Iterable[Batch], settings: Settings) -> Samples:
 def sample_files(paths: Sequence[Path], read: ReadOptions, settings: Settings, least: int) -> Samples:
     """A few plain tables of one exposure each are catalogs, named as `match` names them. Other files are pooled."""
     if settings.survey is None and 2 <= len(paths) <= _MOST_CATALOGS and all(path.is_file() for path in paths):
-        apart = sample_batches(_while_single(catalog_batches(paths, settings, read)), settings)
+        catalogs = gather(paths, read)
+        as_catalogs = options_for(catalogs, None, read)
+        batches = (piece.batch for catalog in catalogs for piece in catalog_pieces(catalog, as_catalogs))
+        apart = sample_batches(_while_single(batches), settings)
         if len(apart.catalogs(least)) == len(paths):
             return apart
     return sample_batches((chunk.batch for path in paths for chunk in read_file(path, read, 50_000)), settings)

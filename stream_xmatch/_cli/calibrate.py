@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 from click.core import ParameterSource
 
-from stream_xmatch._cli.input_options import file_options
+from stream_xmatch._cli.input_options import file_options, warn_of_unused_flags
 from stream_xmatch._cli.options import common_options, model_options, option
 from stream_xmatch._errors import InputError
 from stream_xmatch._inputs.options import ReadOptions
@@ -58,7 +58,7 @@ def command(
     from stream_xmatch._calibrate.calibration import calibrate
     from stream_xmatch._calibrate.catalogs import fit_catalogs
     from stream_xmatch._calibrate.sample import sample_files, sample_store
-    from stream_xmatch._inputs.files import list_inputs
+    from stream_xmatch._inputs.folders import list_inputs
     from stream_xmatch._store.store import Store
 
     if state and not inputs:
@@ -66,6 +66,7 @@ def command(
             samples = sample_store(store, settings)
     else:
         samples = sample_files(list_inputs(inputs), replace(read, survey=settings.survey), settings, min_exposures)
+        warn_of_unused_flags(read)
     if samples.unusable:
         unusable = f"{samples.unusable:,} records cannot be used. The first is {samples.first_reason}"
         if not samples.surveys:

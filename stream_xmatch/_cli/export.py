@@ -1,22 +1,16 @@
 """`stream-xmatch export`."""
 
-from __future__ import annotations
-
 import signal
 import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
 
 from stream_xmatch._cli.options import common_options, states_option
 from stream_xmatch._errors import SettingsError
-
-if TYPE_CHECKING:
-    from stream_xmatch._store.store import Store
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
 
@@ -34,23 +28,14 @@ def tidy_on_sigterm() -> Iterator[None]:
         signal.signal(signal.SIGTERM, before)
 
 
-def check_outputs(detections: Path | None, objects: Path | None) -> None:
+def check_outputs(*tables: Path | None) -> None:
     from stream_xmatch._outputs.tables import writer_for
 
-    if detections and objects and detections.resolve() == objects.resolve():
-        raise SettingsError(f"the detections and the objects cannot both go to {objects}")
-    for path in filter(None, (detections, objects)):
+    paths = [path for path in tables if path]
+    for number, path in enumerate(paths):
+        if path.resolve() in [earlier.resolve() for earlier in paths[:number]]:
+            raise SettingsError(f"two tables cannot both go to {path}")
         writer_for(path)
-
-
-def write_store(stores: list[Store], detections: Path | None, objects: Path | None) -> None:
-    from stream_xmatch._outputs.tables import write_tables
-    from stream_xmatch._store.tables import detection_tables, object_tables
-
-    if detections:
-        write_tables(detection_tables(*stores), detections)
-    if objects:
-        write_tables(object_tables(*stores), objects)
 
 
 @click.command()
@@ -68,14 +53,17 @@ def command(states: tuple[Path, ...], detections: Path | None, objects: Path | N
     Example:
       stream-xmatch export --state sky --detections detections.csv --objects objects.parquet
     """
+    from stream_xmatch._outputs.tables import write_tables
     from stream_xmatch._store.stores import open_stores
+    from stream_xmatch._store.tables import detection_tables, object_tables
 
     if not (detections or objects):
         raise click.UsageError("give --detections FILE, --objects FILE, or both")
     check_outputs(detections, objects)
     with tidy_on_sigterm(), open_stores(states) as stores:
-        write_store(stores, detections, objects)
         if detections:
+            write_tables(detection_tables(*stores), detections)
             click.echo(f"Wrote {sum(store.totals.detections for store in stores):,} detections to {detections}.")
         if objects:
+            write_tables(object_tables(*stores), objects)
             click.echo(f"Wrote {sum(store.totals.objects for store in stores):,} objects to {objects}.")

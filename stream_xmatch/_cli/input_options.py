@@ -9,7 +9,7 @@ import click
 
 from stream_xmatch._cli.options import Function, option, stack
 from stream_xmatch._errors import SettingsError
-from stream_xmatch._inputs.options import FIELDS, ReadOptions, is_named, scoped
+from stream_xmatch._inputs.options import BY_FILE, FIELDS, ReadOptions, is_named, scoped
 
 _PACKETS: dict[str, dict[str, Any]] = {
     "with_history": {"is_flag": True, "help": "Also take the earlier detections that each alert carries."},
@@ -35,9 +35,35 @@ _TABLES: dict[str, dict[str, Any]] = {
         "metavar": "[FILE:]YEAR",
         "help": "When the positions hold, for tables with no times, or for the input named FILE. Repeatable.",
     },
-    "table": {"multiple": True, "metavar": "[FILE:]NAME", "help": "Name or number of the table, in a file of several."},
+    "frame": {
+        "multiple": True,
+        "metavar": "[FILE:]FRAME",
+        "help": "icrs, fk4, fk5, galactic, supergalactic, ecliptic, or an equinox such as B1950. For tables that "
+        "declare none, or for the input named FILE. Repeatable.",
+    },
+    "error_kind": {
+        "multiple": True,
+        "metavar": "[FILE:]KIND",
+        "help": "How errors are quoted: sigma (on each axis; the default), radial, a level such as 95%, or 2sigma. "
+        "Repeatable.",
+    },
+    "table": {
+        "multiple": True,
+        "metavar": "[FILE:]NAME",
+        "help": "Name or number of a table, in a file of several, or 'all'. Those chosen are read as one. Repeatable.",
+    },
     "encoding": {"metavar": "NAME", "help": "Encoding of text files that are not UTF-8 or UTF-16, such as cp1251."},
 }
+_CATALOGS: dict[str, dict[str, Any]] = {
+    "name": {
+        "multiple": True,
+        "metavar": "FILE:NAME",
+        "help": "The name of a catalog. Files with one name are pieces of one catalog. Repeatable.",
+    }
+}
+# For each flag that can be given file by file: an example, and for a number, what it is and its column's field.
+_EXAMPLES = {"sigma": "0.3", "epoch": "2016.0", "frame": "B1950", "error_kind": "95%", "name": "optical"}
+_NUMBERS = {"sigma": ("arcseconds", "sigma"), "epoch": ("a year", "mjd")}
 
 
 def _columns(items: Sequence[str]) -> dict[str, list[str]]:
@@ -51,22 +77,30 @@ def _columns(items: Sequence[str]) -> dict[str, list[str]]:
     return columns
 
 
-def _by_file(flag: str, items: Sequence[str]) -> float | dict[str, float] | None:
-    what, example, field = {"sigma": ("arcseconds", "0.3", "sigma"), "epoch": ("a year", "2016.0", "mjd")}[flag]
-    values: dict[str, float] = {}
+def _spelt(key: str) -> str:
+    return "--" + key.replace("_", "-")
+
+
+def _value(key: str, text: str) -> float | str:
+    if key not in _NUMBERS:
+        return text
+    try:
+        return float(text.removeprefix("J") if key == "epoch" else text)
+    except ValueError:
+        (what, field), example = _NUMBERS[key], _EXAMPLES[key]
+        raise SettingsError(
+            f"--{key} takes {what}, as in {example} or FILE:{example}, not {text!r}. A column is --column {field}=NAME"
+        ) from None
+
+
+def _by_file(key: str, items: Sequence[str]) -> Any:
+    values: dict[str, float | str] = {}
     for scope, text in map(scoped, items):
-        try:
-            value = float(text.removeprefix("J") if flag == "epoch" else text)
-        except ValueError:
+        if values.setdefault(scope, value := _value(key, text)) is not value and values[scope] != value:
+            flag = _spelt(key)
             raise SettingsError(
-                f"--{flag} takes {what}, as in {example} or FILE:{example}, not {text!r}. "
-                f"A column is --column {field}=NAME"
-            ) from None
-        if scope in values and values[scope] != value:
-            raise SettingsError(
-                f"--{flag} has two values for one input; give each its own, as in --{flag} FILE:{example}"
+                f"{flag} has two values for one input; give each its own, as in {flag} FILE:{_EXAMPLES[key]}"
             )
-        values[scope] = value
     return values if values.keys() - {""} else values.get("")
 
 
@@ -79,7 +113,15 @@ def _check_scopes(read: ReadOptions) -> None:
         for scope in scopes if ctx.get_parameter_source(flag) is click.ParameterSource.COMMANDLINE else ():
             files = (file for path in inputs for file in (path.rglob("*") if path.is_dir() else [path]))
             if not any(is_named(file, scope) and not file.is_dir() for file in files):
-                raise SettingsError(f"--{flag}: no input file is named {scope!r}")
+                raise SettingsError(f"{_spelt(flag)}: no input file is named {scope!r}")
+
+
+def warn_of_unused_flags(read: ReadOptions) -> None:
+    """Call it once every input has been read."""
+    from stream_xmatch._inputs.unused import warn_of_unused_options
+
+    ctx = click.get_current_context()
+    warn_of_unused_options(read, lambda flag: ctx.get_parameter_source(flag) is click.ParameterSource.COMMANDLINE)
 
 
 def _read_options(flags: dict[str, dict[str, Any]]) -> Callable[[Function], Function]:
@@ -88,15 +130,16 @@ def _read_options(flags: dict[str, dict[str, Any]]) -> Callable[[Function], Func
         def collect(**values: Any) -> Any:
             given = {key: values.pop(key) for key in flags}
             columns = _columns(given.pop("column", ()))
-            given |= {flag: _by_file(flag, given.get(flag, ())) for flag in ("sigma", "epoch")}
+            given |= {flag: _by_file(flag, given.get(flag, ())) for flag in BY_FILE}
             read = ReadOptions(columns=columns, **given)
             _check_scopes(read)
             return function(read=read, **values)
 
-        return stack(*(option("--" + key.replace("_", "-"), **spec) for key, spec in flags.items()))(collect)
+        return stack(*(option(_spelt(key), **spec) for key, spec in flags.items()))(collect)
 
     return decorate
 
 
 packet_options = _read_options(_PACKETS)
 file_options = _read_options(_TABLES | _PACKETS)
+catalog_options = _read_options(_CATALOGS | _TABLES | _PACKETS)

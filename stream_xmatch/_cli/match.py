@@ -1,28 +1,119 @@
 """`stream-xmatch match`."""
 
+from __future__ import annotations
+
+import logging
 import shutil
+from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
-from stream_xmatch._cli.input_options import file_options
+from stream_xmatch._cli.input_options import catalog_options, warn_of_unused_flags
 from stream_xmatch._cli.options import common_options, model_options
 from stream_xmatch._errors import InputError, SettingsError
-from stream_xmatch._inputs.options import ReadOptions
+from stream_xmatch._inputs.options import JOINS, ReadOptions
 from stream_xmatch._model.settings import Settings
+
+if TYPE_CHECKING:
+    from stream_xmatch._catalogs.catalog import Catalog
+    from stream_xmatch._catalogs.partition import Partition
+    from stream_xmatch._catalogs.run import Run
+
+log = logging.getLogger(__name__)
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
 
 
+@dataclass(frozen=True)
+class _Outputs:
+    joined: Path | None
+    join: str | None
+    detections: Path | None
+    with_columns: bool
+    objects: Path | None
+    plot: Path | None
+
+    @property
+    def tables(self) -> list[Path]:
+        return [path for path in (self.detections, self.joined, self.objects) if path]
+
+    @property
+    def rejects(self) -> Path:
+        return self.tables[0].with_name(self.tables[0].name + ".rejects.jsonl")
+
+    def check(self) -> None:
+        from stream_xmatch._cli.export import check_outputs
+        from stream_xmatch._outputs.figures import new_figure
+
+        if not self.tables:
+            raise click.UsageError("give --joined FILE for a row for each object, or --output FILE for each detection")
+        check_outputs(*self.tables)
+        if self.plot:
+            new_figure(self.plot)
+        if self.join and not self.joined:
+            log.warning("--join has no effect without --joined FILE")
+        if self.with_columns and not self.detections:
+            log.warning("--with-columns has no effect without --output FILE; the joined table always has them")
+
+    def check_inputs(self, catalogs: list[Catalog]) -> None:
+        targets = [path.resolve() for path in self.tables]
+        for path in (source for catalog in catalogs for source in catalog.sources):
+            if path.resolve() in targets:
+                raise SettingsError(f"{path} is named both as an input and as an output")
+
+    def write(self, partition: Partition, run: Run) -> list[str]:
+        """Returns what to say of them."""
+        from stream_xmatch._catalogs.given import Given
+        from stream_xmatch._catalogs.joined import joined_table, with_own_columns
+        from stream_xmatch._catalogs.plot import plot_separations
+        from stream_xmatch._catalogs.summary import rounding_lines, several_rows_lines
+        from stream_xmatch._outputs.tables import write_tables
+
+        given, lines = Given(run.given), []
+        if self.detections:
+            table = with_own_columns(partition, given, run.surveys) if self.with_columns else partition.detections
+            write_tables([table], self.detections)
+        if self.objects:
+            write_tables([partition.objects], self.objects)
+        if self.joined:
+            table = joined_table(partition, given, run.surveys, self.join or "all")
+            write_tables([table], self.joined)
+            lines = [*several_rows_lines(partition, run.surveys), f"Wrote {len(table):,} objects to {self.joined}."]
+            lines += rounding_lines(table) if self.joined.suffix.lower() in (".parquet", ".pq") else []
+        if self.plot:
+            plot_separations(partition, run.surveys, self.plot)
+        return lines
+
+
 @click.command()
 @click.argument("catalogs", metavar="CATALOG...", nargs=-1, required=True, type=click.Path(exists=True, path_type=Path))
-@click.option("--output", type=_FILE, required=True, help="Table of each detection with its object.")
+@click.option("--joined", type=_FILE, help="Table of each object with each catalog's own columns.")
+@click.option(
+    "--join",
+    type=click.Choice(JOINS),
+    help="The objects of --joined: all (the default), those shared by every catalog, or those of the first.",
+)
+@click.option("--output", type=_FILE, help="Table of each detection with its object.")
+@click.option("--with-columns", is_flag=True, help="Put each catalog's own columns in --output too.")
 @click.option("--objects", type=_FILE, help="Table of the objects.")
+@click.option(
+    "--plot", type=_FILE, help="Draw the separations against those that the errors predict: .png, .svg or .pdf."
+)
 @model_options
-@file_options
+@catalog_options
 @common_options
 def command(
-    catalogs: tuple[Path, ...], output: Path, objects: Path | None, settings: Settings, read: ReadOptions
+    catalogs: tuple[Path, ...],
+    joined: Path | None,
+    join: str | None,
+    output: Path | None,
+    with_columns: bool,
+    objects: Path | None,
+    plot: Path | None,
+    settings: Settings,
+    read: ReadOptions,
 ) -> None:
     """Match catalogs once, with no state to keep.
 
@@ -31,40 +122,48 @@ def command(
 
     \b
     Examples:
-      stream-xmatch match gaia.fits 2mass.tbl ours.csv --output matched.csv --objects objects.csv
+      stream-xmatch match gaia.fits 2mass.tbl ours.csv --joined joined.fits --plot separations.png
       stream-xmatch match a.csv b.csv --sigma a.csv:0.3 --column b.csv:sigma=ERR:mas --output matched.csv
+      stream-xmatch match xray.fits tile*.csv --name 'tile*.csv:optical' --joined joined.csv --join first
     """
-    from stream_xmatch._api.oneshot import catalog_batches, each_file, solve_once
-    from stream_xmatch._cli.export import check_outputs, tidy_on_sigterm, write_store
+    from stream_xmatch._catalogs.catalog import gather
+    from stream_xmatch._catalogs.run import Run
+    from stream_xmatch._catalogs.summary import summary_lines
+    from stream_xmatch._cli.export import tidy_on_sigterm
     from stream_xmatch._engine.engine import Engine
     from stream_xmatch._events.outputs import REJECTS_FILE, open_delivery
     from stream_xmatch._inspect.text import density_lines
     from stream_xmatch._store.queries import proved_objects, sample_objects
     from stream_xmatch._store.store import scratch_store
 
-    check_outputs(output, objects)
-    files = each_file(catalogs)
-    for path in files:
-        if path.resolve() in [target.resolve() for target in (output, objects) if target]:
-            raise SettingsError(f"{path} is named both as an input and as an output")
-    rejects = output.with_name(output.name + ".rejects.jsonl")
+    outputs = _Outputs(joined, join, output, with_columns, objects, plot)
+    outputs.check()
+    gathered = gather(catalogs, read)
+    outputs.check_inputs(gathered)
+    run = Run(gathered, settings, read, (lambda _: True) if joined or (output and with_columns) else None)
     with tidy_on_sigterm(), scratch_store() as store:
         engine = Engine(store, settings, keep_events=False, learns=False)
         with open_delivery(store) as delivery:
-            delivery.rejects_go_to = str(rejects)
-            for step in solve_once(engine, catalog_batches(files, settings, read)):
+            delivery.rejects_go_to = str(outputs.rejects)
+            for step in run.steps(engine):
                 delivery.send(step.parcel)
         totals, counters = store.totals, engine.counters
         if counters.rejected:
-            shutil.move(store.path / REJECTS_FILE, rejects)
+            shutil.move(store.path / REJECTS_FILE, outputs.rejects)
         elif totals.detections:
-            rejects.unlink(missing_ok=True)  # it belonged to the output that is about to be replaced
+            outputs.rejects.unlink(missing_ok=True)  # it belonged to the output that is about to be replaced
         if not totals.detections:
-            raise InputError("nothing in the catalogs is usable" + f"; see {rejects}" * bool(counters.rejected))
-        write_store([store], output, objects)
-        click.echo(counters.lines()[0])
-        click.echo(f"objects: {totals.objects:,}, of which {proved_objects(store):,} are proved optimal")
-        for line in density_lines(store.model, sample_objects(store)):
-            click.echo(line)
-        if counters.rejected:
-            click.echo(f"What was set aside is in {rejects}.")
+            why = f"; {run.reasons.commonest()}. See {outputs.rejects}" if counters.rejected else ""
+            raise InputError(f"nothing in the catalogs is usable{why}")
+        partition = run.checked_result(store)
+        warn_of_unused_flags(read)
+        lines = [
+            counters.lines()[0],
+            f"objects: {totals.objects:,}, of which {proved_objects(store):,} are proved optimal",
+            *density_lines(store.model, sample_objects(store)),
+            *summary_lines(partition, run.surveys),
+            *outputs.write(partition, run),
+        ]
+    if counters.rejected:
+        lines.append(f"What was set aside is in {outputs.rejects}; {run.reasons.commonest()}")
+    click.echo("\n".join(lines))

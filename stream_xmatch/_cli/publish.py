@@ -8,7 +8,7 @@ from pathlib import Path
 
 import click
 
-from stream_xmatch._cli.input_options import file_options
+from stream_xmatch._cli.input_options import file_options, warn_of_unused_flags
 from stream_xmatch._cli.kafka_options import Address, TopicName, cluster_options
 from stream_xmatch._cli.options import common_options, option
 from stream_xmatch._control import Control, Stopped
@@ -63,7 +63,8 @@ def command(
 
     try:
         with control.catching_signals():
-            from stream_xmatch._inputs.files import list_inputs, read_messages
+            from stream_xmatch._inputs.files import read_messages
+            from stream_xmatch._inputs.folders import list_inputs
             from stream_xmatch._kafka.feed import Feed, paced
 
             paths, read = list_inputs(inputs), replace(read, survey=survey)
@@ -80,3 +81,4 @@ def command(
             click.echo(f"Rows that could not be read, and were not sent: {unreadable:,}. `replay` lists them all.")
     if not feed.messages:
         raise InputError("the input holds nothing to send")
+    warn_of_unused_flags(read)

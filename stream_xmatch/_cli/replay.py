@@ -7,7 +7,7 @@ from pathlib import Path
 
 import click
 
-from stream_xmatch._cli.input_options import file_options
+from stream_xmatch._cli.input_options import file_options, warn_of_unused_flags
 from stream_xmatch._cli.options import common_options, model_options, state_option
 from stream_xmatch._cli.output_options import batch_size_option, events_option, rejects_option, summary
 from stream_xmatch._control import Control
@@ -51,6 +51,7 @@ def command(
     with control.catching_signals():
         from stream_xmatch._events.files import is_avro
         from stream_xmatch._events.outputs import open_delivery
+        from stream_xmatch._inputs.unused import warn_of_unused_surveys
         from stream_xmatch._replay.progress import progress
         from stream_xmatch._replay.run import Replay
         from stream_xmatch._store.store import Store
@@ -64,6 +65,11 @@ def command(
             with progress(total, lambda: replay.engine.counters.received) as advance:
                 replay.run(paths, replace(read, survey=settings.survey), batch_size, advance)
             outcome, counters = replay.outcome, replay.engine.counters
+            if outcome.finished and not outcome.failures and not outcome.files_skipped:
+                warn_of_unused_flags(read)
+                warn_of_unused_surveys(settings, store.model.surveys)
+            if outcome.any_usable and outcome.reasons.total:
+                log.warning("%d records were set aside; %s", outcome.reasons.total, outcome.reasons.commonest())
             if outcome.any_usable or counters.received or counters.rejected:
                 skipped = f", and {outcome.files_skipped:,} that were read before" if outcome.files_skipped else ""
                 click.echo(f"Files: {outcome.files_read:,} read{skipped}.")
@@ -78,7 +84,7 @@ def command(
 
 def _input_files(inputs: tuple[Path, ...], state: Path, outputs: list[Path]) -> list[Path]:
     """The files to read. Our own output may lie in an input folder, and is not input."""
-    from stream_xmatch._inputs.files import list_inputs
+    from stream_xmatch._inputs.folders import list_inputs
 
     if len(set(outputs)) < len(outputs):
         raise SettingsError("--events and --rejects name the same file")

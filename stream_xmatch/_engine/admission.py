@@ -172,7 +172,8 @@ class Admission:
             lookup.known[:] = lookup.conflicting[:] = False
         conflict = (
             "a detection with this id is known, with another exposure, position, error or time; "
-            "if this is another catalog, give it its own --survey"
+            "if ids start again in each file or exposure, start anew with --column detection_id= to derive them, "
+            "and if this is another catalog, give it its own --survey"
         )
         self._set_aside(source, lookup.conflicting, "conflict", lambda _: conflict)
         self.known = int((lookup.known & ~lookup.conflicting).sum())

@@ -130,7 +130,9 @@ class Engine:
         rejects = admission.finish()
         counters.stored, counters.known, counters.rejected = len(admission.rows), admission.known, len(rejects)
         self._note_density(txn)
-        self._scatter.note_misses(draft)
+        self._scatter.note_poor_positions(draft)
+        if self._effort.learns:  # `match` looks for these in its finished result
+            self._scatter.note_misses(draft)
         if self._effort.learns or not txn.model.learns:  # or chance matches are still to be undone
             self._scatter.note(draft)
         return self._conclude(txn, draft, self._effort, counters, rejects, received_at_ms)

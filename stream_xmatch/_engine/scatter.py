@@ -25,7 +25,8 @@ _EXPLAINED = 0.6  # of chi2; by chance a line takes a third at most
 _FAR_DENSER = 8  # steps
 _POOR_ARCSEC, _POOR_FACTOR = 5.0, 20
 _ERRORS = (
-    "The errors look too small, which cuts objects apart; `stream-xmatch calibrate` fits a floor, a scale and tails"
+    "The errors look too small, which cuts objects apart. --error-floor ARCSEC widens them, and "
+    "`stream-xmatch calibrate` fits a floor, a scale and tails"
 )
 
 
@@ -111,7 +112,6 @@ class ScatterWatch:
 
     def note_misses(self, scene: Scene) -> None:
         """Errors a thousand times too small give no matches at all, and so no scatter."""
-        self._note_poor_positions(scene)
         if self._warned or self._detections >= _WATCHED_DETECTIONS:
             return
         self._detections, self._near_misses = self._detections + scene.new, self._near_misses + _near_misses(scene)
@@ -131,7 +131,7 @@ class ScatterWatch:
         self._warned = True
         log.warning("%s. %s", sign, cause)
 
-    def _note_poor_positions(self, scene: Scene) -> None:
+    def note_poor_positions(self, scene: Scene) -> None:
         """A rare position that is far poorer than its survey's links everything around it."""
         if self._warned_of_poor or not scene.new:
             return

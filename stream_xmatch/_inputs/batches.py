@@ -1,14 +1,18 @@
 """Cutting what a reader yields into chunks of the size asked for, and joining batches."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from stream_xmatch._arrays import Ints, offsets
 from stream_xmatch._errors import InputError
+from stream_xmatch._inputs.tables.finder import Pick
 from stream_xmatch._limits import MAX_MESSAGE_BYTES
 from stream_xmatch._model.detections import Batch, Detections
+
+STEP_ROWS = 100_000
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,10 @@ class Piece:
     detection_records: Ints  # the record that each detection came from, ascending
     reject_records: Ints
     held_bytes: int = 0  # of packets, which the trace keeps in memory
+    # The rest are for tables.
+    picks: Mapping[str, Pick] = field(default_factory=dict)  # the column of each field
+    numbered: bool = False  # whether the ids are row numbers
+    original: Any = None  # under `keep_columns`, an Arrow table with each detection's row as it came
 
     def cut(self, start: int, stop: int) -> Batch:
         if start == 0 and stop == self.records:
@@ -49,6 +57,20 @@ def join_batches(batches: Iterable[Batch]) -> Batch:
 
     rejects = [reject for part in parts for reject in part.rejects]
     return Batch(Detections.concat([part.detections for part in parts]), rejects, trace)
+
+
+def steps_of(batches: Iterable[Batch]) -> Iterator[Batch]:
+    """Joins small batches, since a step has a fixed cost."""
+    waiting: list[Batch] = []
+    rows = 0
+    for batch in batches:
+        waiting.append(batch)
+        rows += len(batch.detections) + len(batch.rejects)
+        if rows >= STEP_ROWS:
+            yield join_batches(waiting)
+            waiting, rows = [], 0
+    if waiting:
+        yield join_batches(waiting)
 
 
 def rechunk(pieces: Iterable[Piece], size: int, start: int) -> Iterator[tuple[Batch, int]]:

@@ -1,10 +1,9 @@
-"""Files and folders, as chunks of detections or as messages to publish."""
+"""Files, as chunks of detections or as messages to publish."""
 
 import math
 import os
-import re
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -21,6 +20,7 @@ from stream_xmatch._inputs.messages import MessageDecoder, SchemaUnavailable
 from stream_xmatch._inputs.options import ReadOptions
 from stream_xmatch._inputs.problems import log, warn_once
 from stream_xmatch._inputs.sources import Packet, Table
+from stream_xmatch._inputs.tables.finder import flag_for
 from stream_xmatch._limits import MAX_SPOOLED_BYTES
 from stream_xmatch._model.detections import Batch, Detections, Reject
 
@@ -39,47 +39,6 @@ class Chunk:
 class Message:
     payload: bytes
     mjd: float  # NaN if unknown
-
-
-def list_inputs(paths: Iterable[str | os.PathLike[str]]) -> list[Path]:
-    """The paths in the order given, with each folder replaced by the inputs below it, in order of name."""
-    found: list[Path] = []
-    for path in map(Path, paths):
-        if not path.exists():
-            raise InputError(f"{path} does not exist")
-        found += _folder(path) if path.is_dir() else [path]
-    return found
-
-
-def _folder(folder: Path) -> list[Path]:
-    def head(path: Path) -> bytes:
-        with path.open("rb") as file:
-            return file.read(1024)
-
-    def visit(parent: Path) -> None:
-        seen.add(parent.resolve())
-        for path in sorted(parent.iterdir(), key=_by_name):
-            if path.is_dir() and not path.name.startswith("."):
-                if path.resolve() not in seen:  # links can form a loop
-                    visit(path)
-            elif path.is_file() and sources.is_input(path.name, lambda: head(path)):  # noqa: B023
-                inputs.append(path)
-            else:
-                skipped.append(str(path.relative_to(folder)))
-
-    seen: set[Path] = set()
-    inputs: list[Path] = []
-    skipped: list[str] = []
-    visit(folder)
-    sources.warn_of_skipped(str(folder), skipped, len(skipped))
-    if not inputs:
-        raise InputError(f"the folder {folder} holds no alerts or tables")
-    return inputs
-
-
-def _by_name(path: Path) -> tuple[list[int | str], str]:
-    """Numbers count as numbers, which puts packets that are named after their ids in order of time."""
-    return [int(part) if i % 2 else part for i, part in enumerate(re.split("([0-9]+)", path.name))], path.name
 
 
 @lru_cache(maxsize=8)
@@ -135,29 +94,34 @@ class _File:
 
     def _table(self, table: Table, file: IO[bytes]) -> Iterator[tuple[Piece, float | None]]:
         self._tables += 1
-        if self._tables > 1 and self.read.catalog:  # their row numbers and their one exposure would be mixed up
+        # Their row numbers and their one exposure would be mixed up, unless the user has said that they are one.
+        if self._tables > 1 and self.read.catalog and not self.read.value("name"):
             if not self.read.survey:
                 raise InputError(
-                    f"{self.path} holds several tables. Unpack it if each is a catalog, or give --survey NAME if they "
-                    "are parts of one survey"
+                    f"{self.path} holds several tables. Unpack it if each is a catalog. If they are parts of one, give "
+                    f"{flag_for(str(self.path), 'name', 'NAME')}, or --survey NAME if they are exposures of one survey"
                 )
             self.read = replace(self.read, catalog=False)
         if table.format in ("parquet", "fits"):
-            from stream_xmatch._inputs.tables import astro, columnar
+            from stream_xmatch._inputs.tables import columnar, fits
 
-            seeking = columnar.read_parquet if table.format == "parquet" else astro.read_fits
+            seeking = columnar.read_parquet if table.format == "parquet" else fits.read_fits
             if table.wrapped or not file.seekable():
                 with _spooled(table) as copy:
                     yield from ((piece, None) for piece, _ in seeking(copy, self.read, table.name))
             else:
                 yield from seeking(self.path, self.read, table.name)
             return
-        from stream_xmatch._inputs.tables import astro, delimited, jsonl
+        from stream_xmatch._inputs.tables import delimited, jsonl, votable
 
-        readers = {"text": delimited.read_delimited, "jsonl": jsonl.read_json_lines, "votable": astro.read_votable}
+        readers = {"text": delimited.read_delimited, "jsonl": jsonl.read_json_lines, "votable": votable.read_votable}
         yield from ((piece, None) for piece in readers[table.format](table.stream, self.read, table.name))
 
+    def pieces(self) -> Iterator[Piece]:
+        return (part if isinstance(part, Piece) else self.decoded(part) for part in self.parts())
+
     def decoded(self, packets: list[Packet]) -> Piece:
+        self.read.note_effect("with_history")
         payloads, origins, path = [p.payload for p in packets], [p.origin for p in packets], self.path
         # Thousands of one-packet files may wait for one step, so their bytes are left on disk.
         alone = origins == [_printable(path)] and path.is_file() and path.stat().st_size == len(payloads[0])
@@ -185,14 +149,17 @@ def _spooled(table: Table) -> Iterator[Path]:
         yield path
 
 
+def read_pieces(path: Path, read: ReadOptions) -> Iterator[Piece]:
+    return _File(path, read).pieces()
+
+
 def read_file(path: Path, read: ReadOptions, batch_size: int, start: int = 0) -> Iterator[Chunk]:
     """Chunks of `batch_size` detections and rejects, from record `start` on. A record is a row or a message.
 
     If the file turns out to be damaged, the chunks before the damage come first, and then an InputError.
     """
     file = _File(path, read)
-    pieces = (part if isinstance(part, Piece) else file.decoded(part) for part in file.parts())
-    for batch, done in rechunk(pieces, max(batch_size, 1), start):
+    for batch, done in rechunk(file.pieces(), max(batch_size, 1), start):
         yield Chunk(batch, done, file.bytes_done)
 
 

@@ -99,6 +99,9 @@ class MessageDecoder:
 
     def _add_container(self, rows: Rows, data: bytes) -> Layout:
         header, codec, layout = self._header(data)
+        # A batch may be empty, but a survey sends no message without an alert.
+        if layout.survey and len(data) == len(header) + container.SYNC_BYTES:
+            raise BadRecord("truncated", "the Avro container ends after its header")
         allowance, first = MAX_DECOMPRESSED_BYTES, len(rows)
         for count, start, end in container.blocks(data, len(header)):
             block = data

@@ -1,7 +1,15 @@
 """What goes wrong with one record, and how it is told."""
 
 import logging
+import re
+from collections import Counter
+from collections.abc import Iterable
 from functools import lru_cache
+
+from stream_xmatch._model.detections import Reject
+
+_PARTICULARS = re.compile(r"'[^']*'|[-+]?[0-9][0-9.e+-]*")
+_MOST_REASONS = 1000
 
 log = logging.getLogger("stream_xmatch.inputs")
 
@@ -23,6 +31,28 @@ def shown(value: object) -> str:
     """A user's value, short and free of control characters, for a message."""
     text = str(value)
     return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+class Reasons:
+    """Counts why records were set aside. Reasons that differ only in their values count as one."""
+
+    def __init__(self, rejects: Iterable[Reject] = ()) -> None:
+        self._counts: Counter[str] = Counter()
+        self._examples: dict[str, str] = {}
+        self.total = 0
+        self.add(rejects)
+
+    def add(self, rejects: Iterable[Reject]) -> None:
+        for reject in rejects:
+            kind = _PARTICULARS.sub("", reject.reason)
+            self.total += 1
+            if kind in self._counts or len(self._counts) < _MOST_REASONS:
+                self._counts[kind] += 1
+                self._examples.setdefault(kind, f"as at {reject.origin}: {reject.reason}")
+
+    def commonest(self) -> str:
+        ((kind, count),) = self._counts.most_common(1)
+        return f"the commonest reason, for {count:,} of {self.total:,}, is {self._examples[kind]}"
 
 
 def listed(names: list[str], most: int = 12) -> str:

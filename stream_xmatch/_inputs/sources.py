@@ -25,6 +25,7 @@ _COMPRESSED = (".gz", ".bz2", ".xz")
 _SUFFIXES = {
     ".avro", ".tar", ".tgz", ".csv", ".tsv", ".tab", ".txt", ".dat", ".cat", ".ascii", ".ecsv", ".tbl", ".ipac",
     ".jsonl", ".ndjson", ".parquet", ".pq", ".parq", ".fits", ".fit", ".fts", ".vot", ".votable", ".xml",
+    ".mrt", ".ldac",
 }  # fmt: skip
 # Our own events and rejects often lie beside the inputs.
 _OUR_LINES = re.compile(rb'{"type":"\w+","object_id":"\d+","version":|{"origin": ".*?", "code": "')
@@ -116,8 +117,11 @@ def contents(stream: IO[bytes], name: str, depth: int = 0, head: bytes | None = 
         with opener(whole) as inner:
             yield from contents(inner, name, depth + 1)
     elif head.startswith(container.MAGIC):
+        number = 0
         for number, payload in enumerate(container.split(whole), 1):
             yield Packet(name if number == 1 else f"{name} block {number}", payload)
+        if not number and depth:
+            log.warning("%s holds no records", name)
     elif head[257:262] == b"ustar" or (head.startswith(bytes(1024)) and suffix_of(name) in (".tar", ".tgz")):
         yield from _members(whole, name, depth)
     elif is_framed(head) or avro:

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from stream_xmatch._errors import SettingsError
 from stream_xmatch._inspect.report import living
 from stream_xmatch._model.placing import place
 from stream_xmatch._model.records import Prior
 from stream_xmatch._model.summary import project_groups
+from stream_xmatch._outputs.figures import new_figure
 from stream_xmatch._store.history import read_history
 from stream_xmatch._store.queries import linked_objects
 from stream_xmatch._store.store import Store
@@ -51,14 +51,8 @@ def _draw(axes: Any, stores: Sequence[Store], object_id: int) -> None:
 
 
 def plot_components(stores: Sequence[Store], object_ids: list[int], path: Path) -> None:
-    if path.suffix.lower() not in (".png", ".svg", ".pdf"):
-        raise SettingsError(f"{path}: a plot's name must end in .png, .svg or .pdf")
-    try:
-        from matplotlib.figure import Figure
-    except ImportError as error:
-        raise SettingsError("--plot needs matplotlib: pip install matplotlib") from error
     shown = object_ids[:_PANELS]
-    figure = Figure(figsize=(6 * len(shown), 6), layout="constrained")
+    figure = new_figure(path, 6 * len(shown), 6)
     for axes, object_id in zip(figure.subplots(1, len(shown), squeeze=False)[0], shown, strict=True):
         _draw(axes, stores, object_id)
     figure.savefig(path, dpi=120)

@@ -1,6 +1,8 @@
 """Between Arrow and NumPy through buffers, since pyarrow's own converters import pandas if it is installed."""
 
+import json
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -92,6 +94,40 @@ def plain(array: Arrow) -> Arrow:
         except pa.ArrowInvalid as error:
             raise NotText from error
     return array
+
+
+def as_json_text(array: Arrow) -> Arrow:
+    """Any column as text. Lists and records become JSON, and bytes that are no text become hexadecimal."""
+    with suppress(pa.ArrowException):
+        if not pa.types.is_duration(array.type):  # which would become a bare count
+            return array.cast(pa.large_string())
+    cells = array.to_pylist()
+
+    def spelt(value: Any) -> str:
+        if not isinstance(value, bytes):
+            return str(value)
+        return value.decode() if value.isascii() and value.decode().isprintable() else value.hex()
+
+    texts = [
+        json.dumps(c, default=spelt, ensure_ascii=False) if isinstance(c, list | dict) else spelt(c) for c in cells
+    ]
+    return pc.if_else(from_bools(present(array)), from_text(texts), pa.nulls(len(array), pa.large_string()))
+
+
+def for_pandas(integers: Sequence[Any]) -> dict[str, str]:
+    """Metadata of a table that keeps pandas from making floats of these fields, which have nulls."""
+    kinds = {field.name: str(field.type) for field in integers}
+    columns = [
+        {
+            "name": name,
+            "field_name": name,
+            "pandas_type": kind,
+            "numpy_type": kind.replace("u", "U").replace("i", "I"),
+            "metadata": None,
+        }
+        for name, kind in kinds.items()
+    ]
+    return {"pandas": json.dumps({"index_columns": [], "column_indexes": [], "columns": columns})} if columns else {}
 
 
 def is_text(array: Arrow) -> bool:

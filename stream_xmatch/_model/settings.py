@@ -119,7 +119,7 @@ def _check(key: str, value: Any) -> None:
         raise SettingsError(f"tails must be 0 for Gaussian errors, or at least 1 degree of freedom, not {value!r}")
 
 
-def _asked_for(settings: Settings, survey: str) -> dict[str, Any]:
+def asked_for(settings: Settings, survey: str) -> dict[str, Any]:
     general = {key: getattr(settings, key) for key in _SURVEY_KEYS} if settings.survey in (None, survey) else {}
     asked = {**general, **settings.surveys.get(survey, {})}
     return {key: value if key == "motion" else float(value) for key, value in asked.items() if value is not None}
@@ -155,7 +155,7 @@ class Model:
         """This model with the named surveys added."""
         plain = SurveyModel(motion=None if self.size_prior and self.edition > 1 else False)
         added = {
-            name: replace(_PRESETS[self.edition].get(name, plain), **_asked_for(settings, name))
+            name: replace(_PRESETS[self.edition].get(name, plain), **asked_for(settings, name))
             for name in names
             if name not in self.surveys
         }
@@ -168,7 +168,7 @@ class Model:
         return replace(self, object_density=density, awaits_density=False)
 
     def changed_to(self, settings: Settings) -> Model:
-        surveys = {name: replace(survey, **_asked_for(settings, name)) for name, survey in self.surveys.items()}
+        surveys = {name: replace(survey, **asked_for(settings, name)) for name, survey in self.surveys.items()}
         model = replace(self, prior=settings.prior or self.prior, surveys=surveys)
         if settings.object_density is None or (settings.object_density == AUTO and self.learns):
             return model

@@ -11,10 +11,15 @@ import pyarrow.compute as pc
 from stream_xmatch._errors import XMatchError
 from stream_xmatch._inputs.problems import shown, warn_once
 from stream_xmatch._model import arrow
-from stream_xmatch._outputs.columns import about, big_endian, encoded, kind_of
+from stream_xmatch._outputs.columns import about, big_endian, elements, encoded, kind_of, length_of
 
-_FORMS = {"bool": "L", "int32": "J", "int64": "K", "float32": "E", "float64": "D"}
+_FORMS = {"bool": "L", "int16": "I", "int32": "J", "int64": "K", "float32": "E", "float64": "D"}
 _BLOCK_BYTES = 2880
+_MOST_COLUMNS = 999
+
+
+def _ascii(text: str) -> str:
+    return text.encode("unicode_escape").decode() if not (text.isascii() and text.isprintable()) else text
 
 
 class _Layout:
@@ -22,19 +27,20 @@ class _Layout:
 
     def __init__(self, field: Any) -> None:
         self.field, self.kind = field, kind_of(field)
-        self.width = 1
+        self.width = length_of(field) or 1  # elements or bytes
         self.has_nulls = False
         # An integer's null is a value that the column does not use: the lowest such.
         self.lowest = int(np.iinfo(self.kind).min) if self.kind.startswith("int") else 0
         self.low_values: set[int] = set()
 
     def see(self, array: arrow.Arrow) -> None:
+        array = array if self.kind == "string" else elements(array)
         self.has_nulls |= array.null_count > 0
         if self.lowest:
             values = arrow.to_ints(array)
             self.low_values.update(values[values < self.lowest + (1 << 24)].tolist())
         elif self.kind == "string":
-            text = array.cast(pa.large_string())
+            text = arrow.as_json_text(array)
             self.width = max(self.width, pc.max(pc.binary_length(text)).as_py() or 0)
             if (lost := arrow.matches(text, r" $|\x00")).any():
                 raise XMatchError(
@@ -48,16 +54,23 @@ class _Layout:
 
     @property
     def null(self) -> int:
-        return next(value for value in range(self.lowest, 1) if value not in self.low_values)
+        free = (value for value in range(self.lowest, -self.lowest or 1) if value not in self.low_values)
+        if (null := next(free, None)) is None and self.has_nulls:
+            raise XMatchError(f"FITS has no value left to mark the gaps of {self.field.name}. Write .parquet or .vot")
+        return null or 0
+
+    @property
+    def size(self) -> int:
+        return self.width * (1 if self.kind == "string" else np.dtype(self.kind).itemsize)
 
     def cards(self, number: int) -> dict[str, Any]:
         described = about(self.field)
         cards = {
-            "TTYPE": self.field.name,
-            "TFORM": _FORMS.get(self.kind, f"{self.width}A"),
-            "TUNIT": described.get("unit"),
-            "TUCD": described.get("ucd"),
-            "TCOMM": described.get("description", "").encode("ascii", "replace").decode() or None,
+            "TTYPE": _ascii(self.field.name),
+            "TFORM": f"{self.width}{_FORMS.get(self.kind, 'A')}".removeprefix("1" * (self.width == 1)),
+            "TUNIT": _ascii(described.get("unit", "").replace("\u00b5", "u").replace("\u03bc", "u")) or None,
+            "TUCD": _ascii(described.get("ucd", "")) or None,
+            "TCOMM": _ascii(described.get("description", "")) or None,
             "TNULL": self.null if self.lowest and self.has_nulls else None,
         }
         return {f"{key}{number}": value for key, value in cards.items() if value is not None}
@@ -72,6 +85,10 @@ class _Layout:
 def write_fits(schema: Any, batches: Iterator[Any], file: IO[bytes]) -> None:
     from astropy.io import fits
 
+    if len(schema) > _MOST_COLUMNS:
+        raise XMatchError(
+            f"FITS holds {_MOST_COLUMNS} columns, and this table has {len(schema):,}. Write .parquet or .vot"
+        )
     layouts, rows = [_Layout(field) for field in schema], 0
     with tempfile.TemporaryFile() as spool:
         with pa.ipc.new_stream(spool, schema) as writer:
@@ -80,7 +97,7 @@ def write_fits(schema: Any, batches: Iterator[Any], file: IO[bytes]) -> None:
                     layout.see(column)
                 writer.write_batch(batch)
                 rows += len(batch)
-        width = sum(layout.width if layout.kind == "string" else np.dtype(layout.kind).itemsize for layout in layouts)
+        width = sum(layout.size for layout in layouts)
         header = fits.BinTableHDU().header
         header.update(NAXIS1=width, NAXIS2=rows, TFIELDS=len(layouts))
         for number, layout in enumerate(layouts, 1):

@@ -40,10 +40,17 @@ def writer_for(path: Path) -> Writer:
     return writer
 
 
+def _simple(column: Any) -> Any:
+    """One chunk, with text in one type. Bytes stay bytes."""
+    if "binary" not in str(column.type).partition("<")[0]:
+        return plain(column)
+    return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+
+
 def _batches(tables: Iterable[Any], schema: Any) -> Iterator[Any]:
     for table in tables:
         for at in range(0, len(table), _ROWS):
-            columns = [plain(column) for column in table.slice(at, _ROWS).columns]
+            columns = [_simple(column) for column in table.slice(at, _ROWS).columns]
             yield pa.RecordBatch.from_arrays(columns, names=table.column_names).cast(schema)
 
 
@@ -57,7 +64,7 @@ def write_tables(tables: Iterable[Any], path: Path) -> None:
     first = next(rest, None)
     if first is None:
         raise ValueError("there is no table to take the columns from")
-    schema = pa.schema([field.with_type(plain(pa.nulls(0, field.type)).type) for field in first.schema])
+    schema = pa.schema([field.with_type(_simple(pa.nulls(0, field.type)).type) for field in first.schema])
     target = path.resolve()  # through a link
     partial = target.with_name(f".{secrets.token_hex(6)}.partial")
     try:

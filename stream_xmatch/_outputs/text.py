@@ -1,4 +1,4 @@
-"""CSV, TSV and ECSV."""
+"""CSV, TSV and ECSV. Arrow's writer quotes all text or none, and cannot keep a spreadsheet from running a cell."""
 
 from collections.abc import Iterator
 from typing import IO, Any
@@ -23,12 +23,12 @@ def _join(*parts: Any, between: str = "") -> arrow.Arrow:
 
 
 def _cells(array: arrow.Arrow, spreadsheet: bool) -> arrow.Arrow:
-    text = array.cast(pa.large_string())
+    text = arrow.as_json_text(array)
     if pa.types.is_floating(array.type):
         return pc.if_else(pc.is_nan(array), pa.nulls(len(array), text.type), text)
     if pa.types.is_boolean(array.type):
         return pc.ascii_capitalize(text)
-    if pa.types.is_integer(array.type):
+    if pa.types.is_integer(array.type) or pa.types.is_decimal(array.type):
         return text
     if spreadsheet and (formula := arrow.matches(text, _FORMULA)).any():
         text = pc.if_else(arrow.from_bools(formula & ~arrow.matches(text, _INTEGER)), _join("'", text), text)

@@ -9,9 +9,9 @@ import numpy as np
 
 from stream_xmatch._inputs.packing import Part, chosen, fixed, interleave
 from stream_xmatch._model import arrow
-from stream_xmatch._outputs.columns import about, big_endian, encoded, kind_of
+from stream_xmatch._outputs.columns import about, big_endian, encoded, kind_of, length_of
 
-_TYPES = {"bool": "boolean", "int32": "int", "int64": "long", "float32": "float", "float64": "double"}
+_TYPES = {"bool": "boolean", "int16": "short", "int32": "int", "int64": "long", "float32": "float", "float64": "double"}
 _LINE_BYTES = 57  # one line of base64
 
 
@@ -19,6 +19,8 @@ def _field(field: Any) -> str:
     described, kind = about(field), kind_of(field)
     description = described.pop("description", None)
     shape = {"datatype": _TYPES[kind]} if kind in _TYPES else {"datatype": "unicodeChar", "arraysize": "*"}
+    if length := length_of(field):
+        shape["arraysize"] = str(length)
     attributes = " ".join(
         f'{key}="{escape(value)}"' for key, value in {"name": field.name, **shape, **described}.items()
     )
@@ -34,7 +36,8 @@ def _rows(batch: Any) -> bytes:
             words, index = encoded(column, "utf-16-be")
             parts.append(chosen([(len(word) // 2).to_bytes(4) + word for word in words], index))
         else:
-            parts.append(fixed(big_endian(column, kind)))
+            cells = big_endian(column, kind)
+            parts.append(fixed(cells.view(f"V{cells.itemsize * (length_of(field) or 1)}")))
     return interleave(parts)[0].tobytes()
 
 

@@ -45,7 +45,8 @@ def short_digest(value: object) -> str:
 def options_digest(read: ReadOptions) -> str:
     """Covers the options that change what a file gives."""
     options = read.survey, read.with_history, sorted(read.columns.items()), read.sigma, list(read.table)
-    return short_digest(options if read.epoch is None else (*options, read.epoch))  # stored digests must still match
+    later = [value for value in (read.epoch, read.frame, read.error_kind) if value is not None]
+    return short_digest((*options, *later))  # so that the digests in older stores still match
 
 
 def _digest(path: Path, size: int) -> tuple[str | None, bool]:

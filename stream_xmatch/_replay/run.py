@@ -11,9 +11,11 @@ from stream_xmatch._engine.engine import Engine
 from stream_xmatch._events.delivery import Delivery
 from stream_xmatch._inputs.batches import join_batches
 from stream_xmatch._inputs.options import ReadOptions
+from stream_xmatch._inputs.problems import Reasons
 from stream_xmatch._model.detections import Batch
 from stream_xmatch._model.settings import Settings
 from stream_xmatch._replay import bookmarks
+from stream_xmatch._replay.checks import warn_of_repeats
 from stream_xmatch._replay.reading import Input, Load, Reader
 from stream_xmatch._store.store import Store
 
@@ -27,6 +29,7 @@ class Outcome:
     files_skipped: int = 0
     any_usable: bool = False
     failures: list[str] = field(default_factory=list)
+    reasons: Reasons = field(default_factory=Reasons)
 
 
 class Replay:
@@ -37,6 +40,7 @@ class Replay:
         self._delivery = delivery
         self._control = control
         self._sending: Future[None] | None = None
+        self._settings, self._checked = settings, False
         self._settings_digest = bookmarks.short_digest(settings)
 
     def run(self, paths: Sequence[Path], read: ReadOptions, batch_size: int, advance: Callable[[int], None]) -> None:
@@ -68,7 +72,11 @@ class Replay:
         if load.rows:
             batch = join_batches([_counted(file, part) for file, part in load.parts])
             step = self.engine.step(batch, positions=load.positions, before_commit=self._await_delivery)
+            self.outcome.reasons.add(step.parcel.rejects)
             self._sending = pool.submit(self._delivery.send, step.parcel)
+            if not self._checked and step.counters.stored:
+                self._checked = True
+                warn_of_repeats(batch.detections, self._store, self._settings)
         if load.ended or not load.rows:
             self._await_delivery()
         if load.positions and not load.rows:
@@ -97,8 +105,11 @@ class Replay:
             log.warning("%s holds no detections", file.path)
 
     def _nothing_usable(self, what: object) -> str:
-        rejects = self._delivery.rejects_go_to
-        return f"nothing in {what} is usable" + (f"; the reasons are in {rejects}" if Path(rejects).exists() else "")
+        rejects, reasons = self._delivery.rejects_go_to, self.outcome.reasons
+        why = f"; {reasons.commonest()}" if reasons.total and not self.outcome.any_usable else ""
+        return f"nothing in {what} is usable{why}" + (
+            f"; the reasons are in {rejects}" if Path(rejects).exists() else ""
+        )
 
 
 def _counted(file: Input, batch: Batch) -> Batch:

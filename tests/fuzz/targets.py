@@ -44,7 +44,7 @@ _EVERY_TYPE = _record(
     items={"type": "array", "items": _ITEM},
     last="double",
 )
-_PROGRAM = Program(_EVERY_TYPE, {"items": Items({"number": 0, "word": 1}), "last": 0})
+_PROGRAM = Program(_EVERY_TYPE, {"items": Items({"number": 0, "word": 1}), "last": 0, "colour": 1})
 _PARSED = fastavro.parse_schema(_EVERY_TYPE)
 
 
@@ -69,7 +69,7 @@ def walker(data):
         ]
         np.testing.assert_array_equal(picked.numbers("number"), np.array(numbers, float))
         words, index = picked.words("word")
-        assert [words[i] for i in index[1:]] == [item["word"] or None for item in record["items"]]
+        assert [words[i] for i in index] == [record["colour"], *(item["word"] or None for item in record["items"])]
 
 
 def walker_seeds():

@@ -15,7 +15,8 @@ import pytest
 
 from stream_xmatch._errors import InputError
 from stream_xmatch._inputs.batches import join_batches
-from stream_xmatch._inputs.files import list_inputs, read_file, read_messages
+from stream_xmatch._inputs.files import read_file, read_messages
+from stream_xmatch._inputs.folders import list_inputs
 from stream_xmatch._inputs.options import ReadOptions
 from tests.inputs.reading import PLAIN, codes, decode, ids, load, rows
 from tests.support import packets as p

@@ -40,7 +40,6 @@ def quadrupling(depth):
         (nested(100_000), b"\0", "too_deep"),
         (alert_with(["null", "alert"]), b"\2" * 1000, "too_deep"),
         (alert_with(quadrupling(12)), b"\0", "too_large"),
-        (alert_with({"type": "array", "items": "null"}), encode_long(2**62) + bytes(99), "corrupt"),
         (alert_with("bytes"), encode_long(2**62) + bytes(99), "truncated"),
         (alert_with("nonesuch"), b"\0", "corrupt"),
         (" " * (5 << 20), b"\0", "too_large"),
@@ -50,7 +49,6 @@ def quadrupling(depth):
         "very deep",
         "recursive",
         "exponential",
-        "endless array",
         "huge length",
         "unknown type",
         "huge schema",
@@ -59,6 +57,11 @@ def quadrupling(depth):
 def test_a_message_past_a_limit_is_set_aside(schema, body, code):
     batch = decode([p.raw_container(schema, body), p.ztf_packet(1)])
     assert (codes(batch), ids(batch)) == ([code], [1])
+
+
+def test_an_endless_array_of_nulls_takes_no_time():
+    message = p.raw_container(alert_with({"type": "array", "items": "null"}), encode_long(2**62) + bytes(99))
+    assert ids(decode([message, p.ztf_packet(1)])) == [0, 1]
 
 
 def test_an_oversized_message_keeps_only_its_start():

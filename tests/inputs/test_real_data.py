@@ -4,7 +4,7 @@ import pytest
 
 from stream_xmatch._errors import InputError
 from stream_xmatch._inputs.batches import join_batches
-from stream_xmatch._inputs.files import list_inputs
+from stream_xmatch._inputs.folders import list_inputs
 from stream_xmatch._model.detections import SOLAR_SYSTEM
 from tests.inputs.reading import ids, load, rows
 

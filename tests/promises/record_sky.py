@@ -63,5 +63,8 @@ def record(folder):
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as name, gzip.open(Path(__file__).with_name("releases") / f"{sys.argv[1]}-sky.json.gz", "xt") as file:
+    with (
+        tempfile.TemporaryDirectory() as name,
+        gzip.open(Path(__file__).with_name("releases") / f"{sys.argv[1]}-sky.json.gz", "xt") as file,
+    ):
         json.dump(record(Path(name)), file)

@@ -88,8 +88,8 @@ def blocks(data: bytes, header_size: int) -> Iterator[tuple[int, int, int]]:
     """The record count, start and end of each block."""
     at = header_size + SYNC_BYTES
     sync = data[header_size:at]
-    if at >= len(data):
-        raise BadRecord("truncated", "the Avro container ends after its header")
+    if at > len(data):
+        raise truncated()
     while at < len(data):
         count, at = read_long(data, at)
         size, at = read_long(data, at)
@@ -113,8 +113,6 @@ def split(stream: IO[bytes]) -> Iterator[bytes]:
         yield data
         return
     header, sync = data[:at], data[at - SYNC_BYTES : at]
-    if at == len(data):
-        yield data
     while True:
         end = data.find(sync, at)
         if end >= 0:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -68,8 +68,10 @@ class Program:
             if not 0 <= int(schema["size"]) < 2**31:
                 raise ValueError("size of a fixed type")
             self._emit(Code.SKIP, int(schema["size"]))
+        elif kind == "enum" and isinstance(wanted, int):
+            self._symbols(schema["symbols"], wanted)
         elif kind in _VALUES:
-            slot = wanted if isinstance(wanted, int) and kind != "enum" else -1
+            slot = wanted if isinstance(wanted, int) else -1
             self.found.add(slot)
             self._emit(_VALUES[kind], slot)
         elif kind != "null":
@@ -89,11 +91,27 @@ class Program:
             if isinstance(branches[other], str) and branches[other] in _WIDTHS:
                 self._emit(Code.OPTIONAL, other, _WIDTHS[branches[other]])
                 return
+        self._branches(branches, lambda branch: self._add(branch, wanted, space, depth + 1))
+
+    def _symbols(self, symbols: list[str], slot: int) -> None:
+        """An enum is written as a union is. Each branch spells its symbol out, so that the value is kept as text."""
+        if sum(map(len, symbols)) + len(symbols) + len(self._steps) > MAX_SCHEMA_FIELDS:
+            raise BadRecord("too_large", "an enum of the Avro schema has too many symbols")
+        self.found.add(slot)
+
+        def spell(symbol: str) -> None:
+            self._emit(Code.WORD, slot)
+            for byte in symbol.encode():
+                self._emit(Code.LETTER, slot, byte)
+
+        self._branches(symbols, spell)
+
+    def _branches(self, branches: list[Any], add: Callable[[Any], None]) -> None:
         self._emit(Code.UNION, len(branches))
         exits = []
         for entry, branch in zip([self._emit(Code.JUMP) for _ in branches], branches, strict=True):
             self._steps[entry][1] = len(self._steps)
-            self._add(branch, wanted, space, depth + 1)
+            add(branch)
             exits.append(self._emit(Code.JUMP))
         for step in exits:
             self._steps[step][1] = len(self._steps)

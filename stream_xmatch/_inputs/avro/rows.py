@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from stream_xmatch._arrays import Bools, Bytes, Floats, Ints
-from stream_xmatch._inputs.avro.container import too_many, truncated
+from stream_xmatch._inputs.avro.container import too_large, too_many, truncated
 from stream_xmatch._inputs.avro.program import Program
 from stream_xmatch._inputs.avro.walk import Kind, Status, Walker
 from stream_xmatch._inputs.problems import BadRecord
-from stream_xmatch._limits import MAX_MESSAGE_DETECTIONS
+from stream_xmatch._limits import MAX_DECOMPRESSED_BYTES, MAX_MESSAGE_DETECTIONS
 from stream_xmatch._model.ids import INTEGER, MISSING, Ids
 
 SLOTS = 16
@@ -35,11 +35,19 @@ class Rows:
             if status == Status.CORRUPT:
                 raise BadRecord("corrupt", "the Avro data does not follow its schema")
             if status == Status.NEEDS_TEXT:
-                used = self._walker.text_bytes
-                self.text = np.concatenate([self.text[:used], np.empty(used + end - start, np.uint8)])
+                self._add_room_for_text(end - start)
             else:
                 self._add_room_for_rows()
             self._walker.write_to(self.values, self.kinds, self.text)
+
+    def _add_room_for_text(self, least: int) -> None:
+        """An enum's symbols can take more room than the record does."""
+        used = self._walker.text_bytes
+        if len(self.text) - used > 2 * MAX_DECOMPRESSED_BYTES:
+            raise too_large("the text of the message", 2 * MAX_DECOMPRESSED_BYTES)
+        self.text = np.concatenate(
+            [self.text[:used], np.empty(max(used + least, 2 * (len(self.text) - used)), np.uint8)]
+        )
 
     def _add_room_for_rows(self) -> None:
         rows = len(self)

@@ -11,14 +11,16 @@ class Code(IntEnum):
     DOUBLE = 4
     BOOLEAN = 5
     STRING = 6
-    UNION = 7
-    JUMP = 8
-    LOOP = 9
-    REPEAT = 10
-    ITEM = 11
-    OWN = 12
-    ENOUGH = 13
-    END = 14
+    WORD = 7
+    LETTER = 8
+    UNION = 9
+    JUMP = 10
+    LOOP = 11
+    REPEAT = 12
+    ITEM = 13
+    OWN = 14
+    ENOUGH = 15
+    END = 16
 
 class Status(IntEnum):
     DONE = 0

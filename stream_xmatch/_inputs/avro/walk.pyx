@@ -15,6 +15,7 @@ cpdef enum Code:  # A step is (code, a, b). For a value, `a` is the slot that ke
     SKIP  # a bytes
     OPTIONAL  # a union with null, of which branch a takes b bytes
     LONG, FLOAT, DOUBLE, BOOLEAN, STRING
+    WORD, LETTER  # a text starts in slot a, and gains the byte b
     UNION  # a branches; the next a steps are jumps to them
     JUMP  # to a
     LOOP  # an array or map starts; its REPEAT is at a
@@ -117,10 +118,15 @@ cdef class Walker:
                 if self.items_left[loop] == 0:
                     loop -= 1
                 elif self.item_start[loop] == self.at:
-                    status = CORRUPT  # items that take no bytes could keep this loop going for ever
+                    # The last item took no bytes, so the rest of its block take none, however many they claim to be.
+                    self.items_left[loop], self.item_start[loop], step = 0, -1, step - 1
                 else:
                     self.items_left[loop] -= 1
                     self.item_start[loop], step = self.at, a
+            elif code == WORD:
+                self._keep(a, self.text_bytes << 32, TEXT)
+            elif code == LETTER:
+                status = self._letter(a, steps[step - 1, 2])
             elif code == ITEM:
                 status = self._new_row(own)
             elif code == OWN:
@@ -197,6 +203,14 @@ cdef class Walker:
                 self.text[self.text_bytes + i] = self.data[self.at + i]
             self.text_bytes += size
         return self._skip(size)
+
+    cdef inline Status _letter(self, int64_t slot, int64_t byte) noexcept nogil:
+        if self.text_bytes == len(self.text):
+            return NEEDS_TEXT
+        self.text[self.text_bytes] = <uint8_t>byte
+        self.text_bytes += 1
+        self.values[self.row, slot] += 1
+        return DONE
 
     cdef inline Status _block(self, int64_t *items) noexcept nogil:
         """Reads how many items the next block of an array or map has."""

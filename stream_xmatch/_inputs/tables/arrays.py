@@ -32,16 +32,29 @@ def to_arrow(values: Any, mask: Bools | None = None) -> arrow.Arrow:
         raise ValueError(f"holds {data.dtype}, which cannot be used") from error
 
 
+def any_to_arrow(values: Any, mask: Bools | None = None) -> arrow.Arrow:
+    """For a column that is only carried along, and may hold anything."""
+    try:
+        return to_arrow(values, mask)
+    except ValueError:
+        cells = np.ma.asarray(values) if mask is None else np.ma.array(values, mask=mask)
+    if cells.ndim < 2 or not cells.size:
+        return _from_objects([str(cell) for cell in cells.tolist()], None)
+    return pa.FixedSizeListArray.from_arrays(any_to_arrow(cells.reshape(-1)), cells[0].size)
+
+
 def _from_objects(values: list[Any], mask: Bools | None) -> arrow.Arrow:
     for i, value in enumerate(values):
         absent = value is np.ma.masked or type(value).__name__ in ("NAType", "NaTType")
         if absent or (mask is not None and mask[i]) or (isinstance(value, float) and value != value):
             values[i] = None
+        elif isinstance(value, np.ndarray):
+            values[i] = value.tolist()
     kinds = {type(value) for value in values} - {type(None)}
     if len(kinds) == 1:
         try:
             return pa.array(values)
-        except (pa.ArrowException, OverflowError):
+        except (pa.ArrowException, OverflowError, TypeError):
             pass
     # Text holds any mix exactly, and shows a rounded id for what it is.
     return pa.array([None if value is None else _text(value) for value in values], pa.large_string())

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +12,12 @@ import pyarrow.compute as pc
 
 from stream_xmatch._errors import InputError
 from stream_xmatch._inputs.batches import Piece
+from stream_xmatch._inputs.folders import hats_position, partition_values
 from stream_xmatch._inputs.options import ReadOptions
 from stream_xmatch._inputs.surveys import SURVEYS, Survey
 from stream_xmatch._inputs.tables.convert import Converter
 from stream_xmatch._inputs.tables.parquet_pages import check_cells, safe_batch_rows
-from stream_xmatch._inputs.tables.slab import SLAB_ROWS, Column, Slab
+from stream_xmatch._inputs.tables.slab import SLAB_ROWS, UNTYPED, Column, Slab
 from stream_xmatch._model import arrow
 from stream_xmatch._model.detections import Trace
 
@@ -36,20 +38,21 @@ def flat_piece(
     converter: Converter, arrays: dict[int, arrow.Arrow], columns: list[Column], name: str, at: int
 ) -> Piece:
     rows = range(at, at + len(next(iter(arrays.values()))))
-    return converter.piece(Slab(arrays, row_trace(arrays, columns, name, rows)))
+    return converter.piece(Slab(arrays, row_trace({i: arrays[i] for i in converter.needed}, columns, name, rows)))
 
 
-def arrow_columns(schema: Any) -> list[Column]:
+def arrow_columns(schema: Any, name: str) -> list[Column]:
     """Units and UCDs come from each field's metadata, or from the table description that astropy writes."""
     described = {}
     if header := (schema.metadata or {}).get(b"table_meta_yaml"):
         from stream_xmatch._inputs.tables.ecsv import parse_header
 
-        described = {column.name: column for column in parse_header(header.decode(errors="replace"), "the table")[0]}
+        described = {column.name: column for column in parse_header(header.decode(errors="replace"), name)[0]}
     columns = []
     for field in schema:
-        unit, ucd = ((field.metadata or {}).get(key, b"").decode(errors="replace") for key in (b"unit", b"ucd"))
-        columns.append(described.get(field.name) or Column(field.name, unit, ucd))
+        about = field.metadata or {}
+        unit, ucd, words = (about.get(key, b"").decode(errors="replace") for key in (b"unit", b"ucd", b"description"))
+        columns.append(replace(described.get(field.name) or Column(field.name, unit, ucd, words), kind=""))
     return columns
 
 
@@ -61,6 +64,7 @@ def nested_survey(schema: Any) -> Survey | None:
 def alert_pieces(batches: Iterable[Any], survey: Survey, read: ReadOptions, name: str) -> Iterator[Piece]:
     columns = [Column(key) for key in survey.fields]
     converter = Converter(columns, ReadOptions(survey=survey.name), name)
+    read.note_effect("with_history")
     done = 0
     for batch in batches:
         own, parents = arrow.plain(batch[survey.own]), np.arange(len(batch))
@@ -126,14 +130,19 @@ def _parquet_pieces(file: Any, path: Path, read: ReadOptions, name: str) -> Iter
             raise InputError(f"{name}: the column {survey.own} has none of the fields of a {survey.name} alert")
         yield from alert_pieces(_batches(file, path, wanted, _ALERT_ROWS, name), survey, read, name)
         return
-    columns = arrow_columns(file.schema_arrow)
-    converter = Converter(columns, read, name)
-    needed, done = converter.needed, 0
-    names = [columns[i].name for i in needed]
-    unique = all(file.schema_arrow.names.count(key) == 1 for key in names)
-    for batch in _batches(file, path, names if unique else None, SLAB_ROWS, name):
-        arrays = {i: batch.column(key if unique else i) for i, key in zip(needed, names, strict=True)}
-        for i, array in arrays.items():
-            check_cells(array, columns[i].name, name)
+    columns, done = arrow_columns(file.schema_arrow, name), 0
+    stored = [column.name for column in columns]
+    in_folders = {key: value for key, value in partition_values(path).items() if key not in stored}
+    columns += [Column(key, kind=UNTYPED, from_folder=True) for key in in_folders]
+    position = {field: column for field, column in hats_position(path).items() if column in stored}
+    converter = Converter(columns, replace(read, columns={**position, **read.columns}), name)
+    keys = {i: stored[i] for i in converter.wanted if i < len(stored)}
+    unique = all(stored.count(key) == 1 for key in keys.values())
+    for batch in _batches(file, path, list(keys.values()) if unique else None, SLAB_ROWS, name):
+        arrays = {i: batch.column(key if unique else i) for i, key in keys.items()}
+        for i, value in enumerate(in_folders.values(), len(stored)):
+            arrays[i] = arrow.from_text([value]).take(arrow.from_ints(np.zeros(len(batch), np.int64)))
+        for i in converter.needed:
+            check_cells(arrays[i], columns[i].name, name)
         yield flat_piece(converter, arrays, columns, name, done)
         done += len(batch)

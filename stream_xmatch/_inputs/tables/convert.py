@@ -1,231 +1,200 @@
 """Slabs of a table to detections."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from stream_xmatch._arrays import Array, Bools, Floats
-from stream_xmatch._errors import InputError
 from stream_xmatch._inputs import surveys
 from stream_xmatch._inputs.batches import Piece
 from stream_xmatch._inputs.compact import with_surveys
+from stream_xmatch._inputs.frames import EQUATORIAL
 from stream_xmatch._inputs.options import ReadOptions
 from stream_xmatch._inputs.problems import shown, warn_once
 from stream_xmatch._inputs.tables import derive, geometry, motions, times, values
+from stream_xmatch._inputs.tables.cells import Cells
+from stream_xmatch._inputs.tables.finder import Pick, aimed, flag_for
 from stream_xmatch._inputs.tables.mapping import map_columns
+from stream_xmatch._inputs.tables.masks import masks_among, with_nulls
+from stream_xmatch._inputs.tables.originals import original_table
 from stream_xmatch._inputs.tables.settle import announce, settled
 from stream_xmatch._inputs.tables.slab import Column, Faults, Slab
-from stream_xmatch._inputs.tables.units import arcsec_in, seconds_of_time, square_arcsec_in
 from stream_xmatch._model import arrow
 from stream_xmatch._model.detections import DEFAULT_SURVEY, SOLAR_SYSTEM, TAI, Batch, Detections, Reject
 from stream_xmatch._model.ids import Ids
 
-TEXT_FIELDS = ("detection_id", "exposure_id", "survey_object_id", "survey", "time_scale", "solar_system")
+_RESTARTING_SHARE = 0.1  # of rows. Fewer clashes than that are faults of single rows
 
 
 class Converter:
-    """Takes the slabs of one table, in order."""
+    """Takes the slabs of one table, in order. `in_parts` says that several tables of a file make it up."""
 
-    def __init__(self, columns: Sequence[Column], read: ReadOptions, name: str) -> None:
-        self._read, self._name = read, name
+    def __init__(self, columns: Sequence[Column], read: ReadOptions, name: str, in_parts: bool = False) -> None:
+        self._read, self._name, self._in_parts = read, name, in_parts
         self._records = 0
         self._own_exposure: str | None = None
-        self._arrays: dict[str, arrow.Arrow] = {}
-        self._faults: Faults = {}
-        self._mark = "."
         self.remap(columns)
 
     def remap(self, columns: Sequence[Column]) -> None:
-        found = map_columns(columns, self._read, self._name)
-        self.picks, self._native = found.picks, found.survey
-        self._survey = self._read.survey or (found.survey.name if found.survey else DEFAULT_SURVEY)
+        self._columns, self._found = columns, map_columns(columns, self._read, self._name)
+        self._masks = masks_among(columns)
+        label = self.picks.get("detection_id")
+        if self._in_parts and not self._read.catalog and label and label.vague:  # it may start again in each part
+            self._drop("detection_id")
         self._settled = False
 
     @property
+    def picks(self) -> dict[str, Pick]:
+        return self._found.picks
+
+    @property
     def needed(self) -> list[int]:
-        return sorted({pick.index for pick in self.picks.values()})
+        """The columns that the detections are made from."""
+        picked = {pick.index for pick in self.picks.values()}
+        return sorted(picked | {self._masks[i] for i in picked & self._masks.keys()})
+
+    @property
+    def wanted(self) -> list[int]:
+        """The columns that a slab must have."""
+        return list(range(len(self._columns))) if self._read.keep_columns else self.needed
+
+    @property
+    def _numbers_rows(self) -> bool:
+        """A survey that goes by its own name may come in several files, whose row numbers would clash."""
+        shared = self._found.survey is not None and not self._read.survey
+        return self._read.catalog and not shared and "detection_id" not in self.picks
+
+    def _drop(self, field: str) -> None:
+        self._found = replace(self._found, picks={key: pick for key, pick in self.picks.items() if key != field})
 
     def piece(self, slab: Slab, faults: Faults | None = None) -> Piece:
-        self._faults = faults or {}
-        self._take(slab)
-        size = len(self._arrays["ra"])
+        slab = replace(slab, arrays=with_nulls(slab.arrays, self._masks))
+        size = len(slab.arrays[self.picks["ra"].index])
         records = size if slab.records is None else slab.records
         row_records = np.arange(size) if slab.row_records is None else slab.row_records
-        self._mark = values.decimal_mark(self._arrays["ra"])
-        if size and not self._settled:
-            self.picks = settled(self.picks, self._arrays, self._mark, self._read, self._name)
-            self._settled = True
-            self._take(slab)
-            announce(self.picks, self._native, self._read, self._name)
         with np.errstate(all="ignore"):
-            detections = self._detections(row_records) if size else Detections.concat([])
+            if size and not self._settled:
+                self._settle(slab, row_records)
+            cells = Cells(slab, self._found, self._name, faults or {})
+            detections = self._detections(cells, row_records) if size else Detections.concat([])
         self._records += records
+        ids = [pick.index for field, pick in self.picks.items() if field.endswith("_id")]
+        original = original_table(self._columns, slab.arrays, ids, cells.mark) if self._read.keep_columns else None
         rejects, trace = list(slab.rejects), slab.trace
-        if self._faults:
-            for row, (code, reason) in sorted(self._faults.items()):
+        if cells.faults:
+            for row, (code, reason) in sorted(cells.faults.items()):
                 origin, payload = slab.trace(row)
-                rejects.append((int(row_records[row]), Reject(origin, code, reason, payload)))
+                rejects.append(
+                    (int(row_records[row]), Reject(origin, code, aimed(reason, self._read, self._name), payload))
+                )
             rejects.sort(key=lambda pair: pair[0])
-            kept = np.delete(np.arange(size), list(self._faults))
+            kept = np.delete(np.arange(size), list(cells.faults))
             detections, row_records, trace = detections[kept], row_records[kept], lambda row: slab.trace(int(kept[row]))
+            original = None if original is None else original.take(arrow.from_ints(kept))
         batch = Batch(detections, [reject for _, reject in rejects], trace)
-        return Piece(batch, records, row_records, np.array([record for record, _ in rejects], np.int64))
+        reject_records = np.array([record for record, _ in rejects], np.int64)
+        return Piece(batch, records, row_records, reject_records, 0, self.picks, self._numbers_rows, original)
 
-    def _take(self, slab: Slab) -> None:
-        self._arrays = {}
-        for field, pick in self.picks.items():
-            with self._reading(field):
-                self._arrays[field] = arrow.plain(slab.arrays[pick.index])
+    def _settle(self, slab: Slab, row_records: Array) -> None:
+        cells = Cells(slab, self._found, self._name, {})
+        self._found = replace(self._found, picks=settled(self.picks, cells.arrays, cells.mark, self._read, self._name))
+        self._settled = True
+        # `match` looks at the whole of a catalog for this.
+        if not self._read.catalog and (guess := derive.guessed_id(self.picks)):
+            first = self._detections(Cells(slab, self._found, self._name, {}), row_records)
+            if derive.clashes(derive.identities(first)) > _RESTARTING_SHARE * len(first):
+                keep = flag_for(self._name, "column", f"detection_id={guess.column.name}")
+                warn_once(
+                    f"{self._name}: different rows share a value of {shown(guess.column.name)}, so their ids are "
+                    f"derived from exposure and position. To set such rows aside instead, give {keep}"
+                )
+                self._drop("detection_id")
+        self._note_effects()
+        announce(self._found, self._numbers_rows, self._read, self._name)
 
-    @contextmanager
-    def _reading(self, field: str) -> Iterator[None]:
-        name = self.picks[field].column.name
-        try:
-            yield
-        except arrow.NotText as error:
-            raise InputError(f"{self._name}: the column {shown(name)} holds bytes that are not UTF-8 text") from error
-        except values.Unusable as error:
-            remedy = f"Name another column with --column {field}=NAME"
-            if field == "ra":
-                remedy += f", or state the unit, as with --column ra={name}:hourangle or :deg"
-            elif field == "epoch":
-                remedy = "Give --column mjd= to do without it, and --epoch YEAR in its place"
-            elif field == "mjd":
-                remedy += f", state the scale with --column mjd={name}:utc or :tai, or do without: --column mjd="
-            elif field in TEXT_FIELDS:
-                remedy += f", or do without it: --column {field}="
-            raise InputError(f"{self._name}: the column {shown(name)} {error}. {remedy}") from error
+    def _note_effects(self) -> None:
+        if not self.picks.keys() & {"sigma", "ra_err", "err_major"}:
+            self._read.note_effect("sigma")
+        for field, names in self._read.columns.items():
+            if field in self.picks or not any(names):
+                self._read.note_effect(f"column {field}")
 
-    def _is_native(self, field: str, survey: surveys.Survey) -> bool:
-        return self._native is survey and field in self.picks and self.picks[field].native
-
-    def _numbers(self, field: str) -> Floats:
-        with self._reading(field):
-            return values.numbers(self._arrays[field], self.picks[field].column.name, self._mark, self._faults)
-
-    def _ids(self, field: str) -> Ids | None:
-        if field not in self.picks:
-            return None
-        with self._reading(field):
-            ids = values.ids(self._arrays[field], fractions=field == "exposure_id")
-        if self._is_native(field, surveys.RUBIN) and field == "survey_object_id":
-            return surveys.without_zeros(ids)
-        return surveys.ztf_exposures(ids) if field == "exposure_id" and self._is_native(field, surveys.ZTF) else ids
-
-    def _coordinate(self, field: str) -> Floats:
-        pick = self.picks[field]
-        scale = (arcsec_in(pick.unit) or 3600) / 3600
-        unmarked: float | None = 1 if field == "dec" else 15
-        if field == "ra" and pick.unit and scale == 1:
-            unmarked = 1 if pick.unit_asked or "m" in pick.unit else None
-        with self._reading(field):
-            return values.degrees(self._arrays[field], pick.column.name, self._mark, self._faults, scale, unmarked)
-
-    def _detections(self, row_records: Array) -> Detections:
-        quoted = ra, dec = self._coordinate("ra"), self._coordinate("dec")
-        if frame := geometry.frame_of(self.picks["ra"]):
-            with self._reading("ra"):
-                ra, dec = geometry.to_icrs(ra, dec, frame)
-        ra_err, dec_err, corr = self._errors(dec)
-        size = len(ra)
-        mjd, tai = self._times(size)
-        flags = self._solar_system(size) | tai * TAI
-        detection_id, exposure_id = self._ids("detection_id"), self._ids("exposure_id")
+    def _detections(self, cells: Cells, row_records: Array) -> Detections:
+        cells.set_aside_forced()
+        quoted = ra, dec = cells.coordinate("ra"), cells.coordinate("dec")
+        if frame := self.picks["ra"].frame:
+            with cells.reading("ra"):
+                ra, dec = geometry.to_icrs(*quoted, frame)
+        ra_err, dec_err, corr = cells.errors(*quoted, self._read.value("sigma"))
+        mjd, tai = self._times(cells)
+        flags = self._solar_system(cells) | tai * TAI
+        detection_id, exposure_id = cells.ids("detection_id"), cells.ids("exposure_id")
         if exposure_id is None and self._read.catalog:
-            exposure_id = derive.constant(1, size)
+            exposure_id = derive.constant(1, cells.size)
         elif exposure_id is None and "mjd" in self.picks:
             exposure_id = derive.exposures_from_times(mjd)
         elif exposure_id is None:
             self._own_exposure = self._own_exposure or derive.exposure_from_content(detection_id, *quoted)
-            exposure_id = derive.constant(self._own_exposure, size)
-        if detection_id is None and self._read.catalog:
+            exposure_id = derive.constant(self._own_exposure, cells.size)
+        if self._numbers_rows:
             detection_id = Ids.from_integers(self._records + 1 + row_records)
         elif detection_id is None:
             detection_id = derive.ids_from_content(exposure_id, *quoted)
+        survey = self._read.survey or (self._found.survey.name if self._found.survey else DEFAULT_SURVEY)
         detections = Detections.build(
             detection_id, exposure_id, ra, dec, ra_err, dec_err, corr=corr, mjd=mjd, flags=flags,
-            survey=self._survey, survey_object_id=self._ids("survey_object_id"), motion=self._motion(frame),
+            survey=survey, survey_object_id=cells.ids("survey_object_id"), motion=self._motion(cells),
         )  # fmt: skip
         if "survey" not in self.picks:
             return detections
-        with self._reading("survey"):
-            return with_surveys(detections, *arrow.categories(values.as_text(self._arrays["survey"])), self._survey)
+        with cells.reading("survey"):
+            return with_surveys(detections, *arrow.categories(values.as_text(cells.arrays["survey"])), survey)
 
-    def _times(self, size: int) -> tuple[Floats, Bools]:
+    def _times(self, cells: Cells) -> tuple[Floats, Bools]:
         pick = self.picks.get("mjd")
         if pick is None:
-            return self._epochs(size), np.zeros(size, bool)
+            return self._epochs(cells), np.zeros(cells.size, bool)
         # A column that merely might be the time must not cost a detection that has no need of it.
         optional = pick.vague and ("exposure_id" in self.picks or self._read.catalog)
-        faults = Faults() if optional else self._faults
-        with self._reading("mjd"):
-            mjd = times.to_mjd(self._arrays["mjd"], pick, self._mark, faults)
-            mjd, tai = times.on_scale(mjd, pick, self._arrays.get("time_scale"), faults)
+        faults = Faults() if optional else cells.faults
+        with cells.reading("mjd"):
+            mjd = times.to_mjd(cells.arrays["mjd"], pick, cells.mark, faults)
+            mjd += cells.numbers("mjd_fraction") if "mjd_fraction" in self.picks else 0
+            mjd, tai = times.on_scale(mjd, pick, cells.arrays.get("time_scale"), faults)
         if optional and faults:
             warn_once(f"some values of the column {shown(pick.column.name)} are not dates, so their rows have no time")
             mjd[list(faults)] = np.nan
         return mjd, tai
 
-    def _epochs(self, size: int) -> Floats:
+    def _epochs(self, cells: Cells) -> Floats:
         if "epoch" not in self.picks:
-            return np.full(size, times.mjd_of_year(self._read.default_epoch or np.nan))
-        with self._reading("epoch"):
-            return times.to_mjd(self._arrays["epoch"], self.picks["epoch"], self._mark, self._faults)
+            return np.full(cells.size, times.mjd_of_year(self._found.epoch or np.nan))
+        with cells.reading("epoch"):
+            return times.to_mjd(cells.arrays["epoch"], self.picks["epoch"], cells.mark, cells.faults)
 
-    def _motion(self, frame: object) -> Floats | float:
+    def _motion(self, cells: Cells) -> Floats | float:
         if "pmra" not in self.picks:
             return np.nan
-        if frame:
+        frame = self.picks["ra"].frame
+        # Beside a Galactic position, a motion that is named for RA is still in ICRS.
+        if frame and (frame.kind == EQUATORIAL or self.picks["pmra"].asked):
             warn_once(f"the proper motions of {self._name} are not used, since its frame is {frame}, and not ICRS")
             return np.nan
-        motion = np.full((len(self._arrays["ra"]), len(motions.FIELDS)), np.nan)
+        motion = np.full((cells.size, len(motions.FIELDS)), np.nan)
         for column, field in enumerate(motions.FIELDS):
             if field in self.picks:
-                motion[:, column] = self._numbers(field) * (motions.mas_a_year_in(self.picks[field].unit) or np.nan)
+                motion[:, column] = cells.numbers(field) * (motions.mas_a_year_in(self.picks[field].unit) or np.nan)
         return motion
 
-    def _solar_system(self, size: int) -> Array:
-        if self._is_native("solar_system", surveys.ZTF):
-            return surveys.ztf_flags(self._numbers("solar_system"))
+    def _solar_system(self, cells: Cells) -> Array:
+        if cells.is_native("solar_system", surveys.ZTF):
+            return surveys.ztf_flags(cells.numbers("solar_system"))
         if "solar_system" not in self.picks:
-            return np.zeros(size, np.uint8)
-        array = self._arrays["solar_system"]
-        with self._reading("solar_system"):
-            if self._is_native("solar_system", surveys.RUBIN):
-                # Only whether it is set matters, so a rounded id does no harm.
-                return (np.abs(self._numbers("solar_system")) > 0) * SOLAR_SYSTEM
-            return values.truths(array, self.picks["solar_system"].column.name, self._faults) * SOLAR_SYSTEM
-
-    def _errors(self, dec: Floats) -> tuple[Array, Array, Array]:
-        """Arcseconds along each axis, and the correlation."""
-        picks, none = self.picks, np.zeros(len(dec))
-
-        def size(field: str) -> Floats | float:
-            if field == "ra_err" and (seconds := seconds_of_time(picks[field].unit)):
-                return seconds * np.cos(np.radians(dec))
-            return arcsec_in(picks[field].unit) or 1.0
-
-        if "ra_err" in picks:
-            ra_err, dec_err = self._numbers("ra_err"), self._numbers("dec_err")
-            cov = self._numbers("cov") if "cov" in picks else none
-            in_degrees = all(picks[f].unit.startswith("deg") for f in ("ra_err", "dec_err", "cov") if f in picks)
-            if self._is_native("ra_err", surveys.RUBIN) and in_degrees and "corr" not in picks:
-                return surveys.rubin_errors(ra_err, dec_err, cov)
-            corr = self._numbers("corr") if "corr" in picks else cov / (ra_err * dec_err)
-            if "cov" in picks and picks["cov"].unit:
-                corr *= (square_arcsec_in(picks["cov"].unit) or 1.0) / (size("ra_err") * size("dec_err"))
-            return ra_err * size("ra_err"), dec_err * size("dec_err"), np.where(np.isnan(corr), 0.0, corr)
-        if "err_major" in picks:
-            major, minor = (self._numbers(field) * size(field) for field in ("err_major", "err_minor"))
-            angle = self._numbers("err_angle") * (arcsec_in(picks["err_angle"].unit) or 3600) / 3600
-            # Squaring would hide a negative axis from the engine.
-            for row in np.flatnonzero((major <= 0) | (minor <= 0)).tolist():
-                self._faults.setdefault(row, ("error", "an axis of the error ellipse is zero or negative"))
-            return geometry.from_ellipse(major, minor, angle)
-        sigma = (
-            self._numbers("sigma") * size("sigma") if "sigma" in picks else none + (self._read.default_sigma or np.nan)
-        )
-        if self._is_native("sigma", surveys.ZTF):
-            sigma = surveys.ztf_errors(sigma)
-        return sigma, sigma, none
+            return np.zeros(cells.size, np.uint8)
+        if cells.is_native("solar_system", surveys.RUBIN):
+            # Only whether it is set matters, so a rounded id does no harm.
+            return (np.abs(cells.numbers("solar_system")) > 0) * SOLAR_SYSTEM
+        name = self.picks["solar_system"].column.name
+        with cells.reading("solar_system"):
+            return values.truths(cells.arrays["solar_system"], name, cells.faults) * SOLAR_SYSTEM

@@ -15,7 +15,8 @@ import pyarrow.csv
 
 from stream_xmatch._inputs.batches import Piece
 from stream_xmatch._inputs.options import ReadOptions
-from stream_xmatch._inputs.tables.convert import TEXT_FIELDS, Converter
+from stream_xmatch._inputs.tables.cells import TEXT_FIELDS
+from stream_xmatch._inputs.tables.convert import Converter
 from stream_xmatch._inputs.tables.dialects import WHITESPACE, Dialect, is_filler
 from stream_xmatch._inputs.tables.headers import find_dialect
 from stream_xmatch._inputs.tables.slab import Slab
@@ -31,11 +32,11 @@ _GUARDED = r"^'('*[=+\-@\t\r])"  # the inverse of what the CSV writer does
 
 
 def read_delimited(stream: IO[bytes], read: ReadOptions, name: str) -> Iterator[Piece]:
-    blocks = line_blocks(stream, read.encoding, name)
+    blocks = line_blocks(stream, read, name)
     first = next(blocks, b"")
     lines = list(islice(io.BytesIO(first), _MOST_HEADER_LINES))
     dialect = find_dialect([line.decode().rstrip("\r\n") for line in lines], read, name)
-    reader = _Reader(dialect, Converter(dialect.columns, read, name), name)
+    reader = _Reader(dialect, Converter(dialect.columns, read, name), name, read.keep_columns)
     for block in chain([first[sum(map(len, lines[: dialect.first_row])) :]], blocks):
         yield reader.piece(block, last=False)
     if reader.unfinished:
@@ -43,26 +44,32 @@ def read_delimited(stream: IO[bytes], read: ReadOptions, name: str) -> Iterator[
 
 
 class _Reader:
-    def __init__(self, dialect: Dialect, converter: Converter, name: str) -> None:
-        self._dialect, self._converter, self._name = dialect, converter, name
+    def __init__(self, dialect: Dialect, converter: Converter, name: str, all_as_text: bool) -> None:
+        self._dialect, self._converter, self._name, self._all_as_text = dialect, converter, name, all_as_text
         self._line = dialect.first_row + 1  # the number of the next block's first line
         self.unfinished = b""  # lines of a quoted cell that the next block may close
+
+    @property
+    def _text_columns(self) -> set[int]:
+        if self._all_as_text:
+            return set(self._converter.wanted)
+        return {pick.index for field, pick in self._converter.picks.items() if field in TEXT_FIELDS}
 
     def piece(self, block: bytes, last: bool) -> Piece:
         block, self.unfinished = self.unfinished + block, b""
         count = int(np.count_nonzero(np.frombuffer(block, np.uint8) == 10))
         slab = self._regular(block, count) or self._line_by_line(block, last)
         self._line += count - self.unfinished.count(b"\n")
-        arrays, picks = dict(slab.arrays), self._converter.picks
+        arrays = dict(slab.arrays)
         if self._dialect.spreadsheet and b"'" in block:
-            for i in {pick.index for field, pick in picks.items() if field in TEXT_FIELDS}:
+            for i in self._text_columns:
                 arrays[i] = pc.replace_substring_regex(arrays[i], _GUARDED, r"\1")
         return self._converter.piece(replace(slab, arrays=arrays))
 
     def _regular(self, block: bytes, count: int) -> Slab | None:
         """The block, if each line is one row that needs no trimming."""
         dialect, picks = self._dialect, self._converter.picks
-        if dialect.edges or not count or (b"#" in block and _COMMENT.search(block)):
+        if dialect.is_fixed_width or not count or (b"#" in block and _COMMENT.search(block)):
             return None
         quoted, data = b'"' in block, block
         if quoted and block.count(b'"') % 2:
@@ -71,8 +78,7 @@ class _Reader:
             data = b"\n".join(b" ".join(line.split()) for line in block.split(b"\n"))
         elif dialect.delimiter == WHITESPACE and (b"  " in block or b"\t" in block):
             return None
-        as_text = {pick.index for field, pick in picks.items() if field in TEXT_FIELDS}
-        arrays = self._parse(data, as_text) or self._parse(data, set(self._converter.needed))
+        arrays = self._parse(data, self._text_columns) or self._parse(data, set(self._converter.wanted))
         if arrays is None or len(ra := arrays[picks["ra"].index]) != count:
             return None
         # Blank rows, rules and repeated headers have no number for RA.
@@ -86,7 +92,7 @@ class _Reader:
         return Slab(arrays, lambda row: (f"{name}:{first + row}", lines()[row].removesuffix(b"\r")))
 
     def _parse(self, data: bytes, as_text: set[int]) -> dict[int, arrow.Arrow] | None:
-        needed = self._converter.needed
+        needed = self._converter.wanted
         try:
             table = pyarrow.csv.read_csv(
                 pa.BufferReader(data),
@@ -108,7 +114,7 @@ class _Reader:
         return {i: arrow.plain(column) for i, column in zip(needed, table.columns, strict=True)}
 
     def _line_by_line(self, block: bytes, last: bool) -> Slab:
-        dialect, needed, name = self._dialect, self._converter.needed, self._name
+        dialect, needed, wanted, name = self._dialect, self._converter.needed, self._converter.wanted, self._name
         lines = block.decode().split("\n")[:-1]
         width = len(dialect.columns)
         named = max(i + 1 for i, column in enumerate(dialect.columns) if column.name or i in needed)
@@ -143,13 +149,13 @@ class _Reader:
                 problem = f"the row has {len(cells)} cells, and the header has {width}"
             else:
                 row_records.append(len(rows) + len(rejects))
-                rows.append([cells[i] for i in needed])
+                rows.append([cells[i] if i < len(cells) else "" for i in wanted])
                 sources.append((self._line + start, line))
                 continue
             reject = Reject(f"{name}:{self._line + start}", "malformed", problem, line.encode())
             rejects.append((len(rows) + len(rejects), reject))
         return Slab(
-            {i: arrow.from_text([row[place] for row in rows]) for place, i in enumerate(needed)},
+            {i: arrow.from_text([row[place] for row in rows]) for place, i in enumerate(wanted)},
             lambda row: (f"{name}:{sources[row][0]}", sources[row][1].encode()),
             len(rows) + len(rejects),
             np.array(row_records, np.int64),

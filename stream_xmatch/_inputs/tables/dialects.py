@@ -47,12 +47,17 @@ class Dialect:
     header: tuple[str, ...] = ()  # its cells, which joined files repeat
     spreadsheet: bool = False  # whether a leading apostrophe may be guarding a formula
     edges: tuple[int, ...] = ()  # of fixed-width columns
-    nulls: tuple[str, ...] = ()  # for each of those
+    spans: tuple[tuple[int, int], ...] = ()  # of those that need no blank between them
+    nulls: tuple[str, ...] = ()  # for each fixed-width column
+
+    @property
+    def is_fixed_width(self) -> bool:
+        return bool(self.edges or self.spans)
 
     def cells(self, line: str) -> list[str] | None:
-        if not self.edges:
+        if not self.is_fixed_width:
             return split(line, self.delimiter)
-        cells = [line[start:stop].strip() for start, stop in pairwise(self.edges)]
+        cells = [line[start:stop].strip() for start, stop in self.spans or pairwise(self.edges)]
         if any(line[edge - 1 : edge + 1].replace(" ", "")[1:] for edge in self.edges[1:]):
             # A value runs across an edge, so the widths cannot be trusted.
             cells = split(line, WHITESPACE) or []

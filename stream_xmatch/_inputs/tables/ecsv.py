@@ -1,11 +1,29 @@
-"""The YAML in which astropy describes a table's columns, in ECSV and in Parquet."""
+"""The YAML in which astropy describes a table's columns, in ECSV, Parquet and FITS.
+
+Astropy's own loader builds the SkyCoord and Time objects that the YAML names, and fails on a class that it lacks.
+Only their frames and scales are wanted here.
+"""
 
 from typing import Any
 
 import yaml
 
 from stream_xmatch._errors import InputError
+from stream_xmatch._inputs.frames import ECLIPTIC, EQUATORIAL, GALACTIC, SUPERGALACTIC, frame_named
+from stream_xmatch._inputs.tables.declared import Declared, from_keywords
 from stream_xmatch._inputs.tables.slab import Column
+
+_BEGIN, _END = "--BEGIN-ASTROPY-SERIALIZED-COLUMNS--", "--END-ASTROPY-SERIALIZED-COLUMNS--"
+_FULL_CARD = 70  # characters, after which a backslash says that the line goes on
+# The parts of a SkyCoord in each kind of frame.
+_UCDS = {
+    (EQUATORIAL, "ra"): "pos.eq.ra", (EQUATORIAL, "dec"): "pos.eq.dec",
+    (EQUATORIAL, "pm_ra_cosdec"): "pos.pm;pos.eq.ra", (EQUATORIAL, "pm_dec"): "pos.pm;pos.eq.dec",
+    (GALACTIC, "l"): "pos.galactic.lon", (GALACTIC, "b"): "pos.galactic.lat",
+    (ECLIPTIC, "lon"): "pos.ecliptic.lon", (ECLIPTIC, "lat"): "pos.ecliptic.lat",
+    (SUPERGALACTIC, "sgl"): "pos.supergalactic.lon", (SUPERGALACTIC, "sgb"): "pos.supergalactic.lat",
+}  # fmt: skip
+_UNITS_OF_TIME = {"jyear": "yr", "decimalyear": "yr", "byear": "yr", "mjd": "mjd", "jd": "jd"}
 
 
 class _Loader(yaml.SafeLoader):
@@ -23,24 +41,48 @@ def parse_header(text: str, name: str) -> tuple[list[Column], Any]:
     """The columns and the delimiter."""
     try:
         header = yaml.load(text, _Loader)
-        mixins = dict(header.get("meta") or {}).get("__serialized_columns__", {})
-        return [_column(entry, mixins) for entry in header["datatype"]], header.get("delimiter", " ")
+        meta = dict(header.get("meta") or {})
+        mixins, of_file = meta.get("__serialized_columns__", {}), from_keywords(name, meta)
+        return [_column(entry, mixins, of_file) for entry in header["datatype"]], header.get("delimiter", " ")
     except (yaml.YAMLError, AttributeError, KeyError, TypeError, ValueError, RecursionError) as error:
         raise InputError(f"{name} has a damaged YAML header: {' '.join(str(error).split())[:200]}") from error
 
 
-def _column(entry: Any, mixins: Any) -> Column:
-    def word(value: Any) -> str:
-        if isinstance(value, list | dict):  # YAML's aliases can make one that is too large to print
-            raise ValueError("a name or unit is not text")
-        return "" if value is None else str(value)
+def in_fits_comments(comments: list[str], name: str) -> dict[str, Column]:
+    if _BEGIN not in comments or _END not in comments:
+        return {}
+    cards = comments[comments.index(_BEGIN) + 1 : comments.index(_END)]
+    text = "".join(card[:_FULL_CARD] if card[_FULL_CARD:] == "\\" else card + "\n" for card in cards)
+    return {column.name: column for column in parse_header(text, name)[0]}
 
-    name = word(entry["name"])
-    mixin = mixins.get(name) or mixins.get(name.rpartition(".")[0]) or {}  # a Time, or a SkyCoord's part
-    frame = word(mixin.get("frame"))
-    if frame in ("fk4", "fk5") and (equinox := mixin.get("equinox")):
-        frame += f" J{2000 + (equinox['jd1'] + equinox['jd2'] - 2451545) / 365.25:.6f}".rstrip("0").rstrip(".")
-    ucd = word(dict(entry.get("meta") or {}).get("ucd"))
-    if frame and name.endswith((".ra", ".dec")):
-        ucd = "pos.eq." + name.rpartition(".")[2]
-    return Column(name, word(entry.get("unit")), ucd, frame, word(mixin.get("scale")))
+
+def _word(value: Any) -> str:
+    if isinstance(value, list | dict):  # YAML's aliases can make one that is too large to print
+        raise ValueError("a name or unit is not text")
+    return "" if value is None else str(value)
+
+
+def _year(time: Any) -> float | None:
+    """None unless it is one time for all rows."""
+    if not isinstance(time, dict) or not isinstance(time.get("jd1"), float):
+        return None
+    return float(2000 + (time["jd1"] + time["jd2"] - 2451545) / 365.25)
+
+
+def _column(entry: Any, mixins: Any, of_file: Declared) -> Column:
+    name, unit = _word(entry["name"]), _word(entry.get("unit"))
+    stem, _, part = name.rpartition(".")
+    mixin = mixins.get(name) or mixins.get(stem) or {}  # a Time, or a SkyCoord's part
+    ucd, frame, epoch = _word(dict(entry.get("meta") or {}).get("ucd")), None, _year(mixin.get("obstime"))
+    if system := _word(mixin.get("frame")):
+        dated = system.startswith(("fk4", "geocentric"))
+        equinox = f"J{year:.6f}" if (year := _year(mixin.get("equinox"))) else ""
+        frame = frame_named(system, equinox, f"J{epoch:.6f}" if epoch and dated else "")
+        ucd = _UCDS.get((frame.kind if frame else "", part), ucd)
+    if scale := _word(mixin.get("scale")):
+        unit = unit or (
+            "jd" if part == "jd1" else _UNITS_OF_TIME.get(_word(mixin.get("format")), "") * (name in mixins)
+        )
+    description = entry.get("description")
+    own, kind = Declared(frame, epoch, scale), _word(entry.get("datatype"))
+    return Column(name, unit, ucd, description if isinstance(description, str) else "", own, of_file, kind)

@@ -1,27 +1,40 @@
-"""Finding the header of a text table: CSV and its kin, whitespace tables, SExtractor, ECSV and IPAC."""
+"""Finding the header of a text table: CSV and its kin, whitespace tables, SExtractor, ECSV, IPAC and CDS.
+
+Astropy's readers of these hold the whole file, and give up at the first bad cell, where we stream it and set that row
+aside. So only the header is parsed here.
+"""
 
 import re
 from dataclasses import replace
 from itertools import pairwise
 
 from stream_xmatch._errors import InputError
-from stream_xmatch._inputs.options import ReadOptions
+from stream_xmatch._inputs.options import ReadOptions, choices
 from stream_xmatch._inputs.problems import log, shown
+from stream_xmatch._inputs.tables import cds
+from stream_xmatch._inputs.tables.declared import from_keywords
 from stream_xmatch._inputs.tables.dialects import WHITESPACE, Dialect, is_filler, split
-from stream_xmatch._inputs.tables.mapping import asked_for
-from stream_xmatch._inputs.tables.names import meaning
-from stream_xmatch._inputs.tables.slab import Column
+from stream_xmatch._inputs.tables.finder import asked_for
+from stream_xmatch._inputs.tables.names import AXES, meaning
+from stream_xmatch._inputs.tables.slab import UNTYPED, Column
 from stream_xmatch._inputs.tables.units import is_unit
 
 _DELIMITERS = (",", "\t", ";", "|", WHITESPACE)
 _MOST_TITLE_LINES = 100
 _MOST_COLUMNS = 20_000
 _NUMERIC = re.compile(r"['\u2212+-]*[.,]?[0-9]")
+_KEYWORD = re.compile(r"\\(\w+)\s*=\s*(\"[^\"]*\"|'[^']*'|[^/]*)")
+_IPAC_KINDS = {"i": "int64", "l": "int64", "d": "float64", "f": "float64", "r": "float64", "c": "string"}
 _SEXTRACTOR = re.compile(r"#\s*([0-9]{1,4})\s+([A-Z][A-Z0-9_]*)\b.*?(?:\[([^\[\]]*)\])?\s*")
 
 
 def find_dialect(lines: list[str], read: ReadOptions, name: str) -> Dialect:
     """`lines` are the first lines of the file."""
+    dialect = _dialect(lines, read, name)
+    return replace(dialect, columns=[replace(column, kind=column.kind or UNTYPED) for column in dialect.columns])
+
+
+def _dialect(lines: list[str], read: ReadOptions, name: str) -> Dialect:
     start = next((i for i, line in enumerate(lines) if not is_filler(line)), None)
     if start is None:
         raise InputError(f"{name} is empty")
@@ -29,7 +42,10 @@ def find_dialect(lines: list[str], read: ReadOptions, name: str) -> Dialect:
         raise InputError(f"{name} is neither text nor in a known binary format (Avro, Parquet, FITS, tar, gzip)")
     if re.match(r"#\s*%ECSV", lines[start]):
         return _ecsv(lines, start, name)
-    return _ipac(lines) or _sextractor(lines) or _delimited(lines, read, name)
+    # Columns that the user gives by number are those between blanks, whatever a description says.
+    by_number = any(choice.partition(":")[0].isdigit() for choice in choices(read.columns.get("ra", ())))
+    described = None if by_number else cds.in_file(lines, name) or cds.in_readme(name)
+    return described or _ipac(lines, name) or _sextractor(lines) or _delimited(lines, read, name)
 
 
 def _is_comment(line: str) -> bool:
@@ -50,11 +66,14 @@ def _positions(names: list[str], read: ReadOptions) -> list[int]:
     """The columns that would be RA and declination if these were a table's names."""
     columns = [Column(name) for name in names]
     ranks = [meaning(column).ranks for column in columns]
-    found = []
-    for field in ("ra", "dec"):
-        asked = asked_for(columns, read.columns.get(field, ()))
-        found += asked[0][:1] if asked else [i for i, rank in enumerate(ranks) if field in rank][:1]
-    return found
+    asked = [asked_for(columns, read.columns.get(field, ())) for field in ("ra", "dec")]
+    for axes in (*AXES.values(), ("ra_hours", "dec_degrees"), ("ra_hours", "dec")):
+        found = []
+        for given, axis in zip(asked, axes, strict=True):
+            found += given[0][:1] if given else [i for i, rank in enumerate(ranks) if axis in rank][:1]
+        if len(found) == 2:
+            return found
+    return []
 
 
 def _is_data(cells: list[str] | None, positions: list[int]) -> bool:
@@ -84,7 +103,8 @@ def _delimited(lines: list[str], read: ReadOptions, name: str) -> Dialect:
     if above := [i for i in titles if i < at]:
         log.info("%s: skipped %d line(s) above the header, from %s", name, len(above), shown(lines[above[0]]))
     dialect = Dialect([Column(n) for n in names], at + 1, delimiter, tuple(names), delimiter != WHITESPACE)
-    return _with_unit_row(dialect, lines, positions)
+    dialect = _with_unit_row(dialect, lines, positions)
+    return replace(dialect, columns=cds.with_vizier_comments(dialect.columns, lines[:at]))
 
 
 def _fits(lines: list[str], at: int, delimiter: str, names: list[str]) -> bool:
@@ -147,7 +167,7 @@ def _sextractor(lines: list[str]) -> Dialect | None:
     return Dialect(columns + [Column("")] * (width - len(columns)), rows, WHITESPACE)
 
 
-def _ipac(lines: list[str]) -> Dialect | None:
+def _ipac(lines: list[str], name: str) -> Dialect | None:
     start = next((i for i, line in enumerate(lines) if line.strip() and not line.startswith(("\\", "#"))), len(lines))
     heads: list[list[str]] = []
     for line in lines[start : start + 5]:
@@ -160,8 +180,13 @@ def _ipac(lines: list[str]) -> Dialect | None:
         return None
     edges = [i for i, character in enumerate(lines[start]) if character == "|"]
     count = len(list(pairwise(edges)))
-    names, _, units, nulls = ([*head, *[""] * count][:count] for head in [*heads, [], [], []][:4])
-    columns = [Column(name, unit) for name, unit in zip(names, units, strict=True)]
+    names, kinds, units, nulls = ([*head, *[""] * count][:count] for head in [*heads, [], [], []][:4])
+    keywords = {found[1].upper(): found[2] for found in map(_KEYWORD.match, lines[:start]) if found}
+    of_file = from_keywords(name, keywords)
+    columns = [
+        Column(title, unit, of_file=of_file, kind="string" if kind == "date" else _IPAC_KINDS.get(kind[:1].lower(), ""))
+        for title, kind, unit in zip(names, kinds, units, strict=True)
+    ]
     return Dialect(columns, start + len(heads), edges=tuple(edges), nulls=tuple(null or "null" for null in nulls))
 
 

@@ -11,7 +11,7 @@ from stream_xmatch._inputs.batches import Piece
 from stream_xmatch._inputs.options import ReadOptions
 from stream_xmatch._inputs.surveys import SURVEYS
 from stream_xmatch._inputs.tables.convert import Converter
-from stream_xmatch._inputs.tables.slab import Column, Faults, Slab
+from stream_xmatch._inputs.tables.slab import UNTYPED, Column, Faults, Slab
 from stream_xmatch._inputs.tables.text import line_blocks
 from stream_xmatch._limits import MAX_SCHEMA_FIELDS
 from stream_xmatch._model import arrow
@@ -34,13 +34,18 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 _DECODER = json.JSONDecoder(parse_int=str, parse_float=_fraction, parse_constant=str, object_pairs_hook=_object)
 
 
-def _rows(line: str, with_history: bool) -> list[dict[str, Any]]:
+def _as_text(cell: Any) -> str:
+    return "" if cell is None else cell if isinstance(cell, str) else json.dumps(cell, ensure_ascii=False)
+
+
+def _rows(line: str, read: ReadOptions) -> list[dict[str, Any]]:
     value = _DECODER.decode(line)
     if not isinstance(value, dict):
         raise ValueError("it is not an object")
     for survey in SURVEYS:
         if isinstance(value.get(survey.own), dict):
-            history = value.get(survey.history) if with_history else None
+            read.note_effect("with_history")
+            history = value.get(survey.history) if read.with_history else None
             earlier = [e for e in history if isinstance(e, dict) and e.get("ra")] if isinstance(history, list) else []
             return [
                 {key: (value if key in survey.outer else entry).get(key) for key in survey.fields}
@@ -51,7 +56,7 @@ def _rows(line: str, with_history: bool) -> list[dict[str, Any]]:
 
 def read_json_lines(stream: IO[bytes], read: ReadOptions, name: str) -> Iterator[Piece]:
     reader = _Reader(read, name)
-    for block in line_blocks(stream, read.encoding, name):
+    for block in line_blocks(stream, read, name):
         yield reader.piece(block.split(b"\n")[:-1])
 
 
@@ -72,7 +77,7 @@ class _Reader:
             if not line.strip(b" \t\r\x1a\x1e"):
                 continue
             try:
-                for row in _rows(line.decode().strip("\x1e"), self._read.with_history):
+                for row in _rows(line.decode().strip("\x1e"), self._read):
                     rows.append(row)
                     sources.append((records, at))
                     self._keys.update(row)
@@ -81,13 +86,14 @@ class _Reader:
                 rejects.append((records, Reject(f"{name}:{first + at}", "malformed", reason, line.rstrip(b"\r"))))
             records += 1
         converter, keys = self._mapped(known, rejects), list(self._keys)
-        arrays = {}
+        others = set(converter.wanted) - {pick.index for pick in converter.picks.values()}
+        arrays = {i: arrow.from_text([_as_text(row.get(keys[i])) for row in rows]) for i in others}
         faults: Faults = {}
         for field, pick in converter.picks.items():
             cells = [row.get(keys[pick.index]) for row in rows]
             for i, cell in enumerate(cells):
                 if type(cell) is not str:
-                    flag = type(cell) is bool and field == "solar_system"
+                    flag = type(cell) is bool and field in ("solar_system", "forced")
                     cells[i] = str(cell) if flag else ""
                     if cell is not None and not flag and not pick.vague:
                         faults[i] = "unreadable", f"{pick.column.name} is neither a number nor text"
@@ -107,7 +113,7 @@ class _Reader:
             raise InputError(f"{self._name} holds association events, not detections; `export` writes those")
         if len(self._keys) > MAX_SCHEMA_FIELDS:
             raise InputError(f"{self._name} has more than {MAX_SCHEMA_FIELDS:,} different keys")
-        columns = [Column(key) for key in self._keys]
+        columns = [Column(key, kind=UNTYPED) for key in self._keys]
         if self._converter is None:
             self._converter = Converter(columns, self._read, self._name)
         elif len(columns) > known:

@@ -4,10 +4,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from stream_xmatch._arrays import Ints
+from stream_xmatch._inputs.tables.declared import Declared
 from stream_xmatch._model.arrow import Arrow
 from stream_xmatch._model.detections import Reject, Trace
 
 SLAB_ROWS = 65_536
+UNTYPED = "untyped"
+NOTHING = Declared()
 
 
 @dataclass(frozen=True)
@@ -17,8 +20,11 @@ class Column:
     name: str
     unit: str = ""
     ucd: str = ""
-    frame: str = ""  # such as "fk4 B1950"
-    time_scale: str = ""
+    description: str = ""
+    own: Declared = NOTHING
+    of_file: Declared = NOTHING  # which the column's own keywords and name overrule
+    kind: str = ""  # of a column that is read as text: the NumPy type that it declares, "string" or UNTYPED
+    from_folder: bool = False  # its one value is in the name of a folder
 
 
 @dataclass(frozen=True)

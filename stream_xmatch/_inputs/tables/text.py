@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import IO
 
 from stream_xmatch._errors import InputError
+from stream_xmatch._inputs.options import ReadOptions
 from stream_xmatch._inputs.problems import shown, warn_once
 from stream_xmatch._limits import MAX_LINE_BYTES
 
@@ -35,9 +36,11 @@ def opening(head: bytes) -> str:
     return head[:4096].decode(marked_encoding(head) or "latin-1", "replace").lstrip("\ufeff \t\r\n")
 
 
-def utf8_blocks(stream: IO[bytes], encoding: str | None, name: str) -> Iterator[bytes]:
+def utf8_blocks(stream: IO[bytes], read: ReadOptions, name: str, declared: str | None = None) -> Iterator[bytes]:
     data = stream.read(BLOCK_BYTES)
-    encoding = marked_encoding(data) or encoding or "utf-8"
+    if not (encoding := marked_encoding(data) or declared):
+        read.note_effect("encoding")
+        encoding = read.encoding or "utf-8"
     decoder = None if codecs.lookup(encoding).name == "utf-8" else codecs.getincrementaldecoder(encoding)()
     try:
         while data:
@@ -74,12 +77,12 @@ def as_utf8(block: bytes, name: str, told: list[bytes]) -> bytes:
     return block
 
 
-def line_blocks(stream: IO[bytes], encoding: str | None, name: str) -> Iterator[bytes]:
+def line_blocks(stream: IO[bytes], read: ReadOptions, name: str) -> Iterator[bytes]:
     """Each block ends with a line feed. A carriage return before one is left for the reader of the line."""
     rest, first, old_mac = b"", True, False
     told: list[bytes] = []
 
-    for data in utf8_blocks(stream, encoding, name):
+    for data in utf8_blocks(stream, read, name):
         if first:
             first, old_mac = False, b"\r" in data and data.count(b"\r", 0, 1 << 16) > 4 * data.count(b"\n", 0, 1 << 16)
         data = rest + (data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if old_mac else data)

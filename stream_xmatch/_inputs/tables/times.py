@@ -1,6 +1,8 @@
-"""Times as MJD, JD or ISO text, to MJD. UTC and TAI are never converted into one another."""
+"""Times as MJD, JD, dates or offsets from an origin, to MJD. UTC and TAI are never converted into one another."""
 
 import re
+import warnings
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
@@ -10,7 +12,7 @@ from stream_xmatch._arrays import Array, Bools, Floats
 from stream_xmatch._inputs.problems import shown
 from stream_xmatch._inputs.surveys import MJD_ZERO
 from stream_xmatch._inputs.tables import values
-from stream_xmatch._inputs.tables.mapping import Pick
+from stream_xmatch._inputs.tables.finder import Pick
 from stream_xmatch._inputs.tables.slab import Faults
 from stream_xmatch._model import arrow
 from stream_xmatch._model.arrow import Arrow
@@ -30,10 +32,19 @@ _SPELLINGS = [
         r"{day}\.(?P<month>[0-9][0-9]?)\.{year}(?P<rest>.*)",
     )
 ]
+_SLASHES = r"^\s*([0-9]{1,2})[-/]([0-9]{1,2})[-/]([0-9]{4})((?:[^0-9].*)?)$"
+_HALF_DAY = re.compile(r"(?i)([0-9]{1,2})(:[0-9:.]+)\s*([AP])M")
+_ORDERS = ("dmy", "mdy")
 # Days to subtract, and whether the result is TAI. TT and GPS time run at a fixed offset from it.
-_SCALES = {"utc": (0.0, False), "ut": (0.0, False), "tai": (0.0, True), "tt": (32.184 / 86400, True)}
-_SCALES["gps"] = -19 / 86400, True
-_DAYS, _YEARS = {"", "d", "day", "days", "mjd", "jd", "iso", *_SCALES}, {"yr", "a", "year", "years"}
+_SCALES = dict.fromkeys(("utc", "ut", "ut1", "gmt"), (0.0, False)) | dict.fromkeys(("tai", "iat"), (0.0, True))
+_SCALES |= dict.fromkeys(("tt", "tdt", "et"), (32.184 / 86400, True)) | {"gps": (-19 / 86400, True)}
+_DRIFTING = ("tdb", "tcb", "tcg")  # which astropy turns into TAI
+_SCALES |= dict.fromkeys(_DRIFTING, (0.0, True))
+_DAYS, _YEARS = {"", "d", "day", "days", "mjd", "jd", "iso", *_ORDERS, *_SCALES}, {"yr", "a", "year", "years"}
+_DAYS_IN = {"s": 1 / 86400, "sec": 1 / 86400, "ks": 1000 / 86400, "min": 1 / 1440, "h": 1 / 24, "yr": DAYS_IN_A_YEAR}
+_LAST_MJD = 1e6
+_SENTINELS = (-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -99999)
+_SHORTENED = re.compile(r"\b([BH]?M?JD)\s*-\s*([0-9]{5,7}(?:\.[05])?)(?![0-9])")  # as in JD-2450000
 
 
 def _from_microseconds(count: Array | int) -> Floats:
@@ -41,8 +52,35 @@ def _from_microseconds(count: Array | int) -> Floats:
     return np.asarray((days + _UNIX_MJD) + rest / _DAY_MICROSECONDS)
 
 
-def _year_first(text: str) -> str:
-    """Rewrites the other spellings of a date that leave no doubt, as 01/02/2025 does."""
+def _slashed(array: Arrow) -> Array:
+    """The first two numbers of each distinct date such as 01/02/2025."""
+    texts = (
+        arrow.categories(array.filter(arrow.from_bools(arrow.matches(array, _SLASHES))))[0]
+        if arrow.is_text(array)
+        else []
+    )
+    dates = filter(None, (re.match(_SLASHES, text) for text in texts[:-1]))
+    return np.array([(int(date[1]), int(date[2])) for date in dates], int).reshape(-1, 2)
+
+
+def with_date_order(pick: Pick, array: Arrow) -> Pick:
+    """One date such as 25/01/2025 shows that all the others have the day first."""
+    day_first, month_first = (bool((numbers > 12).any()) for numbers in _slashed(array).T)
+    return pick if pick.unit or day_first == month_first else replace(pick, unit="dmy" if day_first else "mdy")
+
+
+def lacks_order(pick: Pick, array: Arrow) -> bool:
+    return pick.unit.lower() not in _ORDERS and bool(np.diff(_slashed(array)).any())
+
+
+def _year_first(text: str, order: str) -> str:
+    """Rewrites the other spellings of a date. One such as 01/02/2025 needs an order."""
+    text = _HALF_DAY.sub(lambda clock: f"{int(clock[1]) % 12 + 12 * (clock[3] in 'Pp'):02}{clock[2]}", text)
+    if slashes := re.match(_SLASHES, text):
+        first, second, year, rest = slashes.groups()
+        if order not in _ORDERS and int(first) != int(second):
+            raise ValueError("may have the day or the month first; give --column mjd=NAME:dmy or :mdy")
+        return f"{year}-{second}-{first}{rest}" if order == "dmy" else f"{year}-{first}-{second}{rest}"
     for spelling in _SPELLINGS:
         if match := spelling.fullmatch(text):
             word = match["month"][:3].lower()
@@ -51,8 +89,8 @@ def _year_first(text: str) -> str:
     return text
 
 
-def _parse(text: str, mark: str) -> float:
-    date = _DATE.fullmatch(_year_first(values.tidy(text)))
+def _parse(text: str, mark: str, order: str) -> float:
+    date = _DATE.fullmatch(_year_first(values.tidy(text), order))
     try:
         if date is None:
             return values.parse_number(text, mark)
@@ -77,12 +115,25 @@ def to_mjd(array: Arrow, pick: Pick, mark: str, faults: Faults) -> Floats:
         return np.where(arrow.present(array), _from_microseconds(arrow.to_ints(moments)), np.nan)
     name, unit = pick.column.name, pick.unit.lower()
     days, odd = values.plain_numbers(array, mark)
+    if not odd.all() and (origin := _origin(pick, days)) is not None:
+        # FITS counts in seconds unless it says otherwise.
+        unit = (
+            "d"
+            if unit in _SCALES
+            else unit
+            or pick.column.of_file.time_unit.lower()
+            or ("s" if origin == pick.column.of_file.time_origin and _is_of_file(pick) else "d")
+        )
+        if unit in _DAYS or unit in _DAYS_IN:
+            return origin + values.numbers(array, name, mark, faults) * _DAYS_IN.get(unit, 1.0)
     if unit in _YEARS:
-        return np.asarray(mjd_of_year(values.numbers(array, name, mark, faults)))
+        years = values.numbers(array, name, mark, faults)
+        return np.where(years < 1000, np.nan, mjd_of_year(years))  # 0 is what some catalogs write for none
     if unit not in _DAYS and not odd.all():
         raise values.Unusable(f"has the unit {shown(pick.unit)}, where days are needed")
     if odd.any():
-        days[odd] = values.each_distinct(array, odd, lambda text: _parse(text, mark), name, faults)
+        days[odd] = values.each_distinct(array, odd, lambda text: _parse(text, mark, unit), name, faults)
+    days[np.isin(days, _SENTINELS)] = np.nan
     is_jd = (days > 2.3e6) & (days < 2.6e6)  # the years 1585 to 2406
     if "mjd" in pick.key or unit == "mjd":
         doubtful = np.isinf(days)
@@ -97,11 +148,43 @@ def to_mjd(array: Arrow, pick: Pick, mark: str, faults: Faults) -> Floats:
     return np.where(is_jd, days - MJD_ZERO, days)
 
 
+def _is_of_file(pick: Pick) -> bool:
+    return pick.column.own.time_origin is None
+
+
+def _origin(pick: Pick, numbers: Floats) -> float | None:
+    """The MJD from which a column counts. That of its file does not hold for one that is plainly an MJD or JD."""
+    if pick.unit.lower() in ("mjd", "jd"):
+        return None
+    if not _is_of_file(pick):
+        return pick.column.own.time_origin
+    if (short := _SHORTENED.search(f"{pick.column.name} {pick.column.description}")) and (
+        numbers < float(short[2])
+    ).any():
+        return float(short[2]) - MJD_ZERO * ("M" not in short[1])
+    origin, unit = pick.column.of_file.time_origin, (pick.unit or pick.column.of_file.time_unit).lower()
+    if origin is None or "jd" in pick.key or pick.key == "refepoch":
+        return None
+    # Writers of images' coordinates add MJDREF = 0 as a matter of course.
+    if unit in _DAYS and (origin == 0 or (origin > 0 and (unit != "" and (numbers > _LAST_MJD).any()))):
+        return None
+    return origin
+
+
 def scale_of(pick: Pick) -> str:
-    """As the flag, the file or the column's name gives it. UTC if none does."""
+    """As the flag, the column's keyword, its name or its file gives it. UTC if none does."""
     if pick.unit.lower() in _SCALES:
         return pick.unit.lower()
-    return pick.column.time_scale.lower() or ("tai" if "tai" in pick.key else "utc")
+    named = "tai" if "tai" in pick.key else "utc" if "utc" in pick.key else ""
+    return (pick.column.own.time_scale or named or pick.column.of_file.time_scale or "utc").lower().partition("(")[0]
+
+
+def _as_tai(mjd: Floats, scale: str) -> Floats:
+    from astropy.time import Time
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of years before UTC began
+        return np.asarray(Time(mjd, format="mjd", scale=scale).tai.mjd)
 
 
 def on_scale(mjd: Floats, pick: Pick, scales: Arrow | None, faults: Faults) -> tuple[Floats, Bools]:
@@ -111,8 +194,14 @@ def on_scale(mjd: Floats, pick: Pick, scales: Arrow | None, faults: Faults) -> t
     for i, word in enumerate(words):
         if word not in _SCALES:
             if scales is None:
-                raise values.Unusable(f"is on the time scale {shown(word)}, where UTC, TAI, TT or GPS is needed")
+                raise values.Unusable(
+                    f"is on the time scale {shown(word)}, where one such as UTC, TAI or TDB is needed"
+                )
             for row in np.flatnonzero(index == i).tolist():
-                faults.setdefault(row, ("unreadable", f"the time scale is {shown(word)}, not UTC, TAI, TT or GPS"))
+                faults.setdefault(
+                    row, ("unreadable", f"the time scale is {shown(word)}, not one such as UTC, TAI or TDB")
+                )
+        elif word in _DRIFTING and (rows := (index == i) & (np.abs(mjd) < _LAST_MJD)).any():
+            mjd[rows] = _as_tai(mjd[rows], word)
     shift, tai = np.array([_SCALES.get(word, _SCALES["utc"]) for word in words]).T
     return mjd - shift[index], (tai > 0)[index]
