@@ -127,7 +127,7 @@ def test_settings_are_compared_by_their_effect(sharded):
     assert agree_on_settings(layout, Settings(column_budget=7)).column_budget == 7
     for other, text in [
         (Settings(prior="flat"), "prior is size there, not flat"),
-        (Settings(error_floor=0.4), "error_floor of survey 'rubin' is 0.2 there"),
+        (Settings(error_floor=0.4), "error_floor of survey 'rubin' is 0.16 there"),
         (Settings(survey="plates", error_scale=2), "error_scale of survey 'plates' is 1.0 there, not 2.0"),
         (Settings(object_density=10), "object_density is auto there, not 10.0"),
     ]:

@@ -17,7 +17,7 @@ def test_two_surveys_form_one_object_each_with_its_own_errors(tmp_path):
         run.feed(sky([0, 0], [1], 0.1, survey="ztf"), sky([0.3, 0], [1], np.nan, survey="rubin"))
         assert run.fold.objects == {"1": {("ztf", "1"), ("rubin", "1")}}
         errors = [run.scores[survey, "1"]["ra_err_arcsec"] for survey in ("ztf", "rubin")]
-        assert errors == pytest.approx([np.hypot(0.045, 0.07), np.hypot(0.2, 0.3)])
+        assert errors == pytest.approx([np.hypot(0.045, 0.07), np.hypot(0.16, 0.3)])
         assert run.store.model.object_density == 1500
 
 
