@@ -32,7 +32,7 @@ def _row(partition: Partition, survey: str) -> tuple[str, ...]:
         name,
         f"{rows:,}",
         f"{len(partners.rows):,} ({len(partners.rows) / rows:.1%})",
-        f'{np.median(partners.separations):.3g}"',
+        f'{np.median(partners.separations).round(6):.3g}"',
         f'{np.median(partners.predicted_separations()):.3g}"',
         f'{round(east, 6) + 0:+.2g}", {round(north, 6) + 0:+.2g}"',
         f"{(1 - partition.rows['probability'][partners.rows].astype(float)).sum():,.1f}",

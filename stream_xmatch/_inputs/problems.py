@@ -48,7 +48,7 @@ class Reasons:
             self.total += 1
             if kind in self._counts or len(self._counts) < _MOST_REASONS:
                 self._counts[kind] += 1
-                self._examples.setdefault(kind, f"as at {reject.origin}: {reject.reason}")
+                self._examples.setdefault(kind, f"that of {reject.origin}: {reject.reason}")
 
     def commonest(self) -> str:
         ((kind, count),) = self._counts.most_common(1)

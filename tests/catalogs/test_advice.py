@@ -152,7 +152,7 @@ def test_a_table_of_settings_for_an_absent_survey_is_named(command, shell):
 @pytest.mark.parametrize("command", ["match a.csv --output o.csv", "replay a.csv --state sky"])
 def test_when_nothing_is_usable_the_commonest_reason_is_given(command, shell):
     Path("a.csv").write_text("ra,dec,sigma\n10,0,\n10,91,0.1\n10,92,0.1\n")
-    assert "for 2 of 3, is as at a.csv:3: declination 91.0 is beyond 90" in shell.run(command, 1).text
+    assert "for 2 of 3, is that of a.csv:3: declination 91.0 is beyond 90" in shell.run(command, 1).text
     with pytest.raises(sx.InputError, match="for 2 of 3"):
         sx.match("a.csv")
 

@@ -16,6 +16,7 @@ from astropy.table import MaskedColumn, Table
 
 import stream_xmatch as sx
 from tests.catalogs.support import stars
+from tests.support.packets import ztf_packet
 
 BIG = 2**62 + 1
 
@@ -168,6 +169,23 @@ def test_a_skycoord_in_memory_brings_its_motion():
     motion = {"pm_ra_cosdec": [0] * u.mas / u.yr, "pm_dec": [360] * u.mas / u.yr}
     gaia = SkyCoord([10] * u.deg, [0] * u.deg, obstime="J2016", **motion)
     assert len(sx.match(gaia, {"ra": [10.0], "dec": [-0.0016], "mjd": 51544.5}, sigma=0.05).objects) == 1
+
+
+def test_alerts_are_joined_by_what_was_read_from_them():
+    Path("alert.avro").write_bytes(ztf_packet(7))
+    (alert,) = sx.match("alert.avro").detections.to_pylist()
+    (row,) = sx.match({"ra": [alert["ra"]], "dec": [alert["dec"]], "sigma": 0.1}, "alert.avro").joined.to_pylist()
+    assert (row["n_catalogs"], row["ztf_detection_id"], row["ztf_survey_object_id"]) == (
+        2,
+        7,
+        alert["survey_object_id"],
+    )
+
+
+@pytest.mark.parametrize("wrong", [{"join": "outer"}, {"names": ["one"]}, {"names": ["", "b"]}])
+def test_wrong_keywords_are_refused(wrong):
+    with pytest.raises(sx.XMatchError, match="must be"):
+        sx.match(stars(), stars(), **wrong)
 
 
 def test_an_id_is_never_rounded_to_fit_another_pieces_floats():

@@ -141,6 +141,8 @@ OLD, NEW = '<COOSYS ID="old" system="eq_FK4" equinox="B1950."/>', '<COOSYS ID="n
         (votable('<COOSYS ID="s" system="FK5" equinox="1975"/>'), FK5_1975),
         (votable('<COOSYS ID="s" system="galactic"/>'), ICRS),
         (votable(OLD + NEW, 'ref="new"'), ICRS),
+        (votable("").replace("<RESOURCE>", f"<RESOURCE>{OLD}</RESOURCE><RESOURCE>"), ICRS),
+        (votable("").replace("<RESOURCE>", f"{OLD}<RESOURCE>"), FK4),
         (votable(OLD + NEW, group='<GROUP ref="old"><FIELDref ref="ra"/><FIELDref ref="dec"/></GROUP>'), FK4),
     ],
 )
@@ -149,6 +151,8 @@ def test_a_votable_gives_the_frame(table, text, frame):
 
 
 def test_several_systems_that_nothing_refers_to_get_a_warning(table, caplog):
+    assert_read_as(table(votable(OLD + NEW).replace('"ra"', '"RAJ2000"'), "t.vot", sigma=0.1), ICRS)
+    assert "WARNING" not in caplog.text
     assert_read_as(table(votable(OLD + NEW), "t.vot", sigma=0.1), ICRS)
     assert "--frame" in caplog.text
 

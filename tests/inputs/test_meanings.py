@@ -231,6 +231,12 @@ def test_a_time_that_astropy_saved_is_read(tmp_path, suffix):
     assert (d.mjd[0], d.flags[0]) == (pytest.approx(60000.25, abs=1e-8), TAI)
 
 
+def test_a_column_can_give_each_rows_time_scale(table):
+    batch = table("ra,dec,sigma,mjd,time_scale\n" + "".join(f"10,0,0.1,60000,{s}\n" for s in ("utc", "TDB", "local")))
+    np.testing.assert_allclose(batch.detections.mjd, [60000, 60000 - 32.184 / 86400], rtol=0, atol=3e-8)
+    assert (batch.detections.flags.tolist(), codes(batch)) == ([0, TAI], ["unreadable"])
+
+
 LIGHT_CURVE = "oid,expid,hjd,mjd,mag,magerr,catflags,filtercode,ra,dec\n"
 LIGHT_CURVE += "686103400034440,44316126,2458197.6,58197.1,17,0.02,0,zg,10,0\n"
 

@@ -27,6 +27,7 @@ class Declared:
     time_scale: str = ""
     time_origin: float | None = None  # the MJD at which a time is 0
     time_unit: str = ""
+    several_frames: bool = False  # so that none can be used
 
 
 def _number(value: Any) -> float | None:
@@ -110,7 +111,7 @@ def votable_systems(document: Any) -> dict[str, Declared]:
     return systems
 
 
-def lone_systems(unclaimed: Iterable[Declared], name: str) -> Declared:
+def lone_systems(unclaimed: Iterable[Declared]) -> Declared:
     """What holds for the columns of a VOTable that refer to no system, given the systems that none refers to."""
     systems = set(unclaimed)
     places, times = [s for s in systems if s.frame], [s for s in systems if s.time_scale or s.time_origin is not None]
@@ -118,6 +119,4 @@ def lone_systems(unclaimed: Iterable[Declared], name: str) -> Declared:
     result = times[0] if len(times) == 1 else Declared()
     if len(places) == 1:
         return replace(result, frame=places[0].frame, epoch=places[0].epoch)
-    if frames:
-        warn_once(f"{name} has several COOSYS that no column refers to, so none is used; --frame FILE:FRAME states one")
-    return result
+    return replace(result, several_frames=bool(frames))

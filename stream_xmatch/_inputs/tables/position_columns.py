@@ -3,7 +3,8 @@
 from dataclasses import replace
 
 from stream_xmatch._inputs.frames import EQUATORIAL, ICRS, Frame, frame_in, frame_named
-from stream_xmatch._inputs.tables.finder import WORDS, Finder, Pick
+from stream_xmatch._inputs.problems import warn_once
+from stream_xmatch._inputs.tables.finder import WORDS, Finder, Pick, flag_for
 from stream_xmatch._inputs.tables.names import AXES
 from stream_xmatch._inputs.tables.units import arcsec_in
 
@@ -71,6 +72,9 @@ def _frame(finder: Finder, ra: Pick, stated: Frame | None) -> Frame:
             if frame and kind in ("", frame.kind):
                 return frame
         if not stated or kind not in ("", stated.kind):
+            if ra.column.of_file.several_frames and kind in ("", EQUATORIAL):
+                flag = flag_for(finder.name, "frame", "FRAME")
+                warn_once(f"{finder.name} refers to none of its COOSYS, so ICRS is assumed; {flag} states another")
             return frame_named(kind) or ICRS
     finder.read.note_effect("frame")
     return stated

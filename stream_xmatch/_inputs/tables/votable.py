@@ -69,10 +69,18 @@ def read_votable(stream: IO[bytes], read: ReadOptions, name: str) -> Iterator[Pi
         document = votable.parse(io.BytesIO(data), verify="ignore")
         tables, systems = list(document.iter_tables()), votable_systems(document)
         claimed = {ref for table in tables for ref in _references(table).values()}
-        of_file = lone_systems((system for key, system in systems.items() if key not in claimed), name)
+        around = dict(_systems_around(document, set()))
         numbers = chosen([(t.name or t.ID or "", len(t.array), [f.name for f in t.fields]) for t in tables], read, name)
-        parts = [_part(tables[i], systems, of_file) for i in numbers]
+        parts = [_part(tables[i], systems, around[id(tables[i])] - claimed) for i in numbers]
     yield from (piece for piece, _ in pieces(parts, read, name))
+
+
+def _systems_around(element: Any, outer: set[str]) -> Iterator[tuple[int, set[str]]]:
+    """For each table, by identity: the ids of the systems of its own resource and of those around that."""
+    inner = outer | {system.ID for system in (*element.coordinate_systems, *element.time_systems)}
+    yield from ((id(table), inner) for table in getattr(element, "tables", ()))
+    for resource in element.resources:
+        yield from _systems_around(resource, inner)
 
 
 def _references(table: Any) -> dict[str, str]:
@@ -81,7 +89,8 @@ def _references(table: Any) -> dict[str, str]:
     return grouped | {field.ID: field.ref for field in table.fields if field.ref}
 
 
-def _part(table: Any, systems: dict[str, Declared], of_file: Declared) -> Part:
+def _part(table: Any, systems: dict[str, Declared], unclaimed: set[str]) -> Part:
+    of_file = lone_systems(systems[key] for key in unclaimed)
     own = {field: systems.get(ref, NOTHING) for field, ref in _references(table).items()}
     columns = [
         Column(f.name or f.ID, str(f.unit or ""), f.ucd or "", f.description or "", own.get(f.ID, NOTHING), of_file)
