@@ -3,12 +3,13 @@ PYTHON ?= python3
 PYTEST_ARGS ?= -n 2
 WAYS ?= wheel git
 FUZZ_SECONDS ?= 60
+RELEASE ?= b1f0729
 DEV := .venv
 DEMO := .venv-demo
 CYTHON := $(shell find stream_xmatch -name '*.pyx' -o -name '*.pxd')
 PIP := -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test quick test-checked lint coverage fuzz soak install-check clean
+.PHONY: demo test quick test-checked lint coverage fuzz soak install-check upgrade-check clean
 
 demo: $(DEMO)/installed
 	$(DEMO)/bin/stream-xmatch demo
@@ -46,6 +47,9 @@ soak: $(DEV)/built
 
 install-check: $(DEV)/built
 	$(DEV)/bin/python -m tests.manual.install_check $(WAYS)
+
+upgrade-check: $(DEV)/built
+	$(DEV)/bin/python -m tests.manual.upgrade_check $(RELEASE)
 
 clean:
 	rm -rf $(DEV) $(DEMO) .cache build

@@ -67,7 +67,7 @@ def feed(sharded, visits, pause):
 def spent(sharded, commands, roles, visits, pause):
     """CPU seconds of each command and of the broker, and how long after the feed's end they finished."""
     with ExitStack() as stack:
-        processes = [*(started(stack, command) for command in commands), sharded.broker._process]
+        processes = [*(started(stack, command) for command in commands), sharded.broker.process]
         before = [*map(cpu_seconds, processes)]
         feed(sharded, visits, pause)
         fed = time.monotonic()

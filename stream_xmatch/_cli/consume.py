@@ -65,7 +65,7 @@ def command(
         from stream_xmatch._inputs.messages import MessageDecoder
         from stream_xmatch._kafka.batching import Batcher
         from stream_xmatch._kafka.metrics import Metrics
-        from stream_xmatch._kafka.service import Watch, serve
+        from stream_xmatch._kafka.service import serve
         from stream_xmatch._kafka.source import Source
         from stream_xmatch._store.store import Store
 
@@ -78,8 +78,7 @@ def command(
         delivery = run.enter_context(open_delivery(store, publisher, rejects))
         decoder = MessageDecoder(replace(read, survey=settings.survey))
         batcher = Batcher(source, decoder, batch_size, alerts.refused_schema_ids, control)
-        watches = [Watch(cluster, source.refresh), Watch(publisher.cluster, publisher.check_topic)]
-        serve(store, engine, source, batcher, delivery, watches, metrics)
+        serve(store, engine, source, batcher, delivery, [source.watch(), publisher.watch()], metrics)
         counters, run.finished = engine.counters, source.at_end()
         service.conclude(asdict(counters), summary(engine, delivery, time.monotonic() - began))
         if run.finished and counters.rejected and not counters.stored + counters.known:

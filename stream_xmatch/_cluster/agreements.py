@@ -5,7 +5,7 @@ from typing import Any
 
 from stream_xmatch._cluster.layout import Layout, holds_messages
 from stream_xmatch._errors import SettingsError
-from stream_xmatch._kafka.cluster import BrokerError
+from stream_xmatch._kafka.cluster import BrokerError, Topics
 from stream_xmatch._model.settings import EDITION, PRESETS, Model, Settings
 
 _EVENTS = "events"
@@ -51,6 +51,7 @@ class EventsOutlet:
     def __init__(self, layout: Layout, name: str, form: str, schema_id: int) -> None:
         self.name, self.form, self.schema_id, self._layout = name, form, schema_id, layout
         self._missing = False
+        layout.cluster.needs(name, "Write")
         self._id: str = layout.cluster.patiently(f"topic {name}", self._open)["id"]
         layout.cluster.patiently(f"topic {name}", lambda: self.check(at_once=True))
 
@@ -64,7 +65,7 @@ class EventsOutlet:
             return before[-1]
         if before:
             old = cluster.describe([before[-1]["name"]]).get(before[-1]["name"])
-            if old is not None and old.id == before[-1]["id"]:
+            if old is not None and not old.is_not(before[-1]["id"]):
                 raise self._not_ours(before[-1])
         if used:
             raise BrokerError(
@@ -81,10 +82,10 @@ class EventsOutlet:
             f"sky {sky} publishes to topic {record['name']}, not {self.name}; give that to every worker"
         )
 
-    def check(self, at_once: bool = False) -> None:
-        topic = self._layout.cluster.describe([self.name]).get(self.name)
+    def check(self, found: Topics | None = None, at_once: bool = False) -> None:
+        topic = (self._layout.cluster.describe([self.name]) if found is None else found).get(self.name)
         missed_before, self._missing = self._missing, topic is None
-        if topic.id != self._id if topic else at_once or missed_before:
+        if topic.is_not(self._id) if topic else at_once or missed_before:
             raise BrokerError(
                 f"topic {self.name} was deleted{' and made again' if topic else ''} since this sky published to it. "
                 "Its readers would miss events without knowing, so give --events-topic a new topic"

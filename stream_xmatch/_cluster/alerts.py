@@ -1,5 +1,6 @@
 """A router's share of the alert topics, and its place in each. The group holds the offsets."""
 
+import json
 import logging
 from contextlib import suppress
 
@@ -8,9 +9,11 @@ from confluent_kafka import KafkaException
 from stream_xmatch._cluster.agreements import events_topics
 from stream_xmatch._cluster.group import Group
 from stream_xmatch._cluster.layout import Layout
-from stream_xmatch._kafka.cluster import BrokerError, Partition, Topic, partitions_of
+from stream_xmatch._kafka.cluster import BrokerError, Partition, Topic, Topics, partitions_of
+from stream_xmatch._kafka.marks import from_text
 from stream_xmatch._kafka.reader import Reader
-from stream_xmatch._kafka.source import Subscription
+from stream_xmatch._kafka.source import Subscription, why_not_held
+from stream_xmatch._kafka.watch import Watch
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +27,7 @@ class Alerts:
     def __init__(self, layout: Layout, subscription: Subscription) -> None:
         self._layout, self._cluster, self._wanted = layout, layout.cluster, subscription
         self.group = Group(self._cluster, layout.names.client("routers"), lambda _: self.rewind())
-        self.reader = Reader(self._cluster, self.group.name, self._overtaken)
+        self.reader = Reader(self._cluster, {"group.id": self.group.name}, self._overtaken)
         self._topics: dict[str, Topic] = {}
         self._starts: dict[str, list[int]] = {}  # where the sky began to read each topic
         self._offsets: dict[Partition, int] = {}  # the next to read
@@ -32,6 +35,7 @@ class Alerts:
         self._goal: dict[Partition, int] = {}  # for --stop-at-end
         self._missing: set[str] = set()
         self._skipping: list[str] = []  # the ids of the topics whose old alerts --from-latest passed over
+        self._outputs = {record["name"] for record in events_topics(layout)}  # which a pattern may match
         self._starting = True
 
     def start(self) -> None:
@@ -41,16 +45,24 @@ class Alerts:
             keys = [key for name, topic in self._topics.items() for key in partitions_of(name, topic)]
             self._goal = self._cluster.patiently("offsets", lambda: self._cluster.readable_ends(keys, 2.0))
 
+    def watch(self) -> Watch:
+        return Watch(self._cluster, self._names, self._follow)
+
     def refresh(self) -> None:
+        self._follow(self._cluster.describe(self._names()))
+
+    def _names(self) -> set[str]:
+        return self._wanted.names(self._cluster) - self._outputs
+
+    def _follow(self, found: Topics) -> None:
         """Takes up new topics, and notices those that are gone or were made again."""
-        wanted, names = self._wanted, set(self._wanted.topics)
-        if wanted.pattern:
-            names |= set(filter(wanted.matches, self._cluster.topic_names()))
+        wanted, names = self._wanted, set(found)
+        if wanted.pattern and names - self._topics.keys():
             self._layout.refresh()
-            names -= {record["name"] for record in events_topics(self._layout)}
+            self._outputs = {record["name"] for record in events_topics(self._layout)}
         if wanted.stop_at_end and not self._starting:
             names &= self._topics.keys()
-        present = self._cluster.describe(names)
+        present = {name: topic for name, topic in found.items() if name in names - self._outputs}
         # While running, a topic must be missing twice, since a broker that is starting may not know it yet.
         gone, before = self._topics.keys() - present.keys(), self._missing
         self._missing = gone
@@ -66,7 +78,7 @@ class Alerts:
                 "skipped inputs", [t.id for t in present.values() if wanted.from_latest]
             )
         for name, topic in present.items():
-            if name not in self._topics or self._topics[name].id != topic.id:
+            if name not in self._topics or topic.is_not(self._topics[name].id):
                 self._take_up(name, topic)
             self._topics[name] = topic
         self.group.subscribe(self._topics)
@@ -74,8 +86,10 @@ class Alerts:
 
     def _take_up(self, name: str, topic: Topic) -> None:
         """Kafka forgets a group's offsets with their topic, or in time, so the layout records where reading began."""
-        layout, key = self._layout, f"input {name} {topic.id}"
-        if layout.agree(f"input {name}", topic.id) != topic.id:
+        layout, first_id = self._layout, self._layout.agree(f"input {name}", topic.id)
+        key = f"input {name} {first_id}"
+        if topic.is_not(first_id):
+            key = f"input {name} {topic.id}"
             layout.refresh()
             if key not in layout.records:
                 self._gap(f"topic {name} was deleted and made again")
@@ -111,39 +125,38 @@ class Alerts:
         """Starts every owned partition at the group's offset. Raises KafkaException while that is in doubt."""
         self.rewind()
         keys = self.unplaced()
-        committed = {key: self._start_of(key) for key in keys} | self.group.committed(keys, 2.0)
-        firsts, ends, offsets = self._cluster.first_offsets(keys), self._cluster.end_offsets(keys), dict(committed)
-        for key, offset in committed.items():
-            if not firsts[key] <= offset <= ends[key]:
-                now = (
-                    f"starts at {firsts[key]}: unread alerts expired"
-                    if offset < firsts[key]
-                    else f"ends at {ends[key]}"
-                )
-                self._gap(f"the routers are at offset {offset} of {key[0]}[{key[1]}], which now {now}")
-                offsets[key] = firsts[key]
-        self.reader.start(offsets)
-        self._offsets, self._committed = offsets, committed
+        committed, held = self.group.committed(keys, 2.0), self._cluster.held_offsets(keys)
+        for key in keys:
+            offset, text = committed.get(key, (self._start_of(key), None))
+            self._committed[key], marks = offset, from_text(text)
+            if cause := why_not_held(offset, held[key], bool(marks)):
+                self._gap(f"the routers are at offset {offset} of {key[0]}[{key[1]}], which now {cause}")
+                offset, marks = held[key].start, []
+            self._offsets[key] = self.reader.start(key, offset, marks, held[key])
 
     def advance(self, offsets: dict[Partition, int]) -> None:
-        for key in offsets.keys() & self._offsets.keys():
-            self._offsets[key] = max(offsets[key], self._offsets[key])
+        self._offsets |= {key: offset for key, offset in offsets.items() if key in self._offsets}
 
     def uncommitted(self) -> dict[Partition, int]:
         return {key: offset for key, offset in self._offsets.items() if offset != self._committed[key]}
+
+    def marks_as_text(self, key: Partition) -> str:
+        """To be committed with the offset."""
+        return json.dumps(self.reader.marks(key, self._offsets[key]), separators=(",", ":"))
 
     def note_commit(self) -> None:
         self._committed = dict(self._offsets)
 
     def at_end(self) -> bool:
         """Whether this router has read its own share."""
-        return self._wanted.stop_at_end and all(at >= self._goal.get(key, 0) for key, at in self._offsets.items())
+        reached = all(at >= self._goal.get(key, 0) for key, at in self._offsets.items())
+        return self._wanted.stop_at_end and reached and not self.reader.is_checking
 
     def group_at_end(self) -> bool:
-        if not self.at_end():
+        if not self.at_end() or self.unplaced() or (self.group.ticket is None and self._goal):
             return False
         try:
-            committed = self.group.committed(self._goal, 1.0)
+            committed = self.group.offsets(self._goal, 1.0)
         except KafkaException:
             return False
         return all(committed.get(key, self._start_of(key)) >= end for key, end in self._goal.items())

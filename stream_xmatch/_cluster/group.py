@@ -22,7 +22,6 @@ _SETTINGS = {
 }
 _REFUSALS = {
     KafkaError.FENCED_INSTANCE_ID,
-    KafkaError.GROUP_AUTHORIZATION_FAILED,
     KafkaError.GROUP_MAX_SIZE_REACHED,
     KafkaError.INCONSISTENT_GROUP_PROTOCOL,
     KafkaError.INVALID_SESSION_TIMEOUT,
@@ -33,7 +32,7 @@ class Group:
     """`release` is called with the partitions that are taken away, and the group waits until it returns."""
 
     def __init__(self, cluster: Cluster, name: str, release: Callable[[set[Partition]], None]) -> None:
-        self.name = name
+        self.name = cluster.setting("group.id") or name
         self.owned: set[Partition] = set()
         # Proves to the broker that this member owned `owned` in the present generation. None while it is in no group.
         self.ticket: Any = None
@@ -77,20 +76,27 @@ class Group:
         message: Any = self._consumer.poll(seconds)
         if message is None or (error := message.error()) is None or error.code() == KafkaError._PARTITION_EOF:
             return
-        self._cluster.raise_if_permanent(error, f"a member of group {self.name}")
+        self._refuse_if_permanent(error)
         if error.fatal() or error.code() in _REFUSALS:
             raise BrokerError(f"cannot be a member of group {self.name}: {self._cluster.explain(error)}")
         log.warning("group %s: %s", self.name, self._cluster.explain(error))
 
-    def committed(self, partitions: Collection[Partition], seconds: float) -> dict[Partition, int]:
-        """The group's offsets, where it has any. Times out while an open transaction holds one of them."""
+    def _refuse_if_permanent(self, error: KafkaError) -> None:
+        right = f"Read on group {self.name}" * (error.code() == KafkaError.GROUP_AUTHORIZATION_FAILED)
+        self._cluster.raise_if_permanent(error, f"a member of group {self.name}", right)
+
+    def offsets(self, partitions: Collection[Partition], seconds: float) -> dict[Partition, int]:
+        return {key: offset for key, (offset, _) in self.committed(partitions, seconds).items()}
+
+    def committed(self, partitions: Collection[Partition], seconds: float) -> dict[Partition, tuple[int, str | None]]:
+        """The group's offsets with their metadata, where it has any. Times out while a transaction holds one."""
         if not partitions:
             return {}
         found = self._consumer.committed([TopicPartition(*key) for key in partitions], seconds)
         for each in found:
             if each.error is not None:
                 raise KafkaException(each.error)
-        return {(each.topic, each.partition): each.offset for each in found if each.offset >= 0}
+        return {(each.topic, each.partition): (each.offset, each.metadata) for each in found if each.offset >= 0}
 
     def close(self) -> None:
         """Leaves the group, so that the others take over at once."""

@@ -13,8 +13,9 @@ from confluent_kafka import KafkaError, KafkaException, Producer
 from stream_xmatch._cluster import topics
 from stream_xmatch._errors import SettingsError
 from stream_xmatch._kafka import wire
-from stream_xmatch._kafka.cluster import REQUEST_SECONDS, BrokerError, Cluster, Topic, partitions_of
+from stream_xmatch._kafka.cluster import REQUEST_SECONDS, BrokerError, Cluster, Topic, Topics, partitions_of
 from stream_xmatch._kafka.scan import scan
+from stream_xmatch._kafka.watch import Watch
 from stream_xmatch._limits import DEFAULT_PARTITIONS, DEFAULT_TILE_ORDER
 from stream_xmatch._shard.tiling import Tiling
 
@@ -31,6 +32,8 @@ class Layout:
         self.records: dict[str, Any] = {}
         self._read_to = 0
         self._missing: set[str] = set()
+        cluster.needs(self.names.layout, "Read", "Write")
+        cluster.needs(self.names.detections, "Write")
         asked = Tiling(DEFAULT_TILE_ORDER if order is None else order, partitions or DEFAULT_PARTITIONS)
         sky = cluster.patiently(f"the topics of {name}", lambda: self._open(asked, partitions is not None))
         if sky["version"] > VERSION:
@@ -110,16 +113,20 @@ class Layout:
                 raise KafkaException(next(filter(None, errors), KafkaError(KafkaError._TIMED_OUT)))
         return self.records[key]
 
-    def check(self, at_once: bool = False) -> None:
-        """Refuses topics that are not as the sky began with them."""
-        found = self.cluster.describe(self._topic_ids)
+    def watch(self) -> Watch:
+        return Watch(self.cluster, lambda: self.names.reserved, self.check)
+
+    def check(self, found: Topics | None = None, at_once: bool = False) -> None:
+        """Refuses topics that are not as the sky began with them. `found` is a description that is at hand."""
+        found = self.cluster.describe(self._topic_ids) if found is None else found
+        found = {name: topic for name, topic in found.items() if name in self._topic_ids}
         # While running, a topic must be missing twice, since a broker that is starting may not know it yet.
         missing, before = self._topic_ids.keys() - found.keys(), self._missing
         self._missing = missing
         for name in sorted(missing if at_once else missing & before):
             raise BrokerError(f"topic {name} was deleted. {START_AGAIN}")
         for name, topic in found.items():
-            if topic.id != self._topic_ids[name]:
+            if topic.is_not(self._topic_ids[name]):
                 raise BrokerError(f"topic {name} was deleted and made again. {START_AGAIN}")
             if name != self.names.layout and topic.partitions != self.tiling.partitions:
                 raise BrokerError(

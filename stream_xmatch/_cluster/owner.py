@@ -21,7 +21,8 @@ from stream_xmatch._cluster.transactions import Transactor
 from stream_xmatch._engine.engine import Step
 from stream_xmatch._errors import StoreError
 from stream_xmatch._kafka import wire
-from stream_xmatch._kafka.cluster import BrokerError, Partition
+from stream_xmatch._kafka.cluster import BrokerError, Partition, Topics
+from stream_xmatch._kafka.marks import Mark, checksum, mark_of, restored
 from stream_xmatch._kafka.reader import Reader
 from stream_xmatch._model.detections import Reject
 from stream_xmatch._model.settings import Settings
@@ -34,6 +35,7 @@ log = logging.getLogger(__name__)
 
 INPUT = "sky:input"  # the next offset of the detections topic. It is part of the state, and so of the changelog.
 APPLIED = "local:changelog"  # the next offset of the changelog
+_INPUT_MARKS, _APPLIED_MARKS = "sky:input marks", "local:changelog marks"  # of the last message before each of those
 _TRANSACTION_SECONDS = 60
 _LINGER_SECONDS = 0.1
 # A step costs some milliseconds however small it is. So after a short burst, small ones are spaced out.
@@ -53,11 +55,21 @@ class Post:
     events: EventsOutlet
     dead_letters: str
 
-    def check(self) -> None:
+    def __post_init__(self) -> None:
+        self.layout.cluster.needs(self.dead_letters, "Write")
+        for name in (self.layout.names.detections, self.layout.names.changelog):
+            self.layout.cluster.needs(name, "Read", "Write")
+
+    def topics(self) -> set[str]:
+        return {*self.layout.names.reserved, self.events.name, self.dead_letters}
+
+    def check(self, found: Topics | None = None) -> None:
         """Raises if a topic is not as it was. Only the dead-letter topic can simply be made again."""
-        self.layout.check()
-        self.events.check()
-        self.layout.cluster.ensure_topic(self.dead_letters)
+        found = self.layout.cluster.describe(self.topics()) if found is None else found
+        self.layout.check(found)
+        self.events.check(found)
+        if self.dead_letters not in found:
+            self.layout.cluster.ensure_topic(self.dead_letters)
 
 
 @dataclass(frozen=True, slots=True)
@@ -128,14 +140,20 @@ class Owner:
             )
         self.fenced = True
         if self.applied < self.goal:
-            self._reader.start({self.changelog: self.applied})
+            marks = restored(self.store.position(_APPLIED_MARKS))
+            self._reader.start(self.changelog, self.applied, marks, range(first, self.goal), compacted=True)
 
     def restore(self, entries: list[Any], next_offset: int) -> None:
         """Applies a slice of the changelog, which may end in the middle of a step."""
-        changes = [(entry.key(), entry.value()) for entry in entries if entry.offset() < self.goal]
+        entries = [entry for entry in entries if entry.offset() < self.goal]
+        changes = [(entry.key(), entry.value()) for entry in entries]
         self.applied = max(self.applied, min(next_offset, self.goal))
-        self.store.restore(changes, {APPLIED: self.applied, RESTORING: self.applied < self.goal or None})
+        positions = self._applied_up_to([mark_of(entry) for entry in entries[-1:]])
+        self.store.restore(changes, positions | {RESTORING: self.applied < self.goal or None})
         self._restored += len(changes)
+
+    def _applied_up_to(self, marks: list[Mark]) -> dict[str, Any]:
+        return {APPLIED: self.applied, **({_APPLIED_MARKS: marks} if marks else {})}
 
     def begin(self) -> None:
         """Starts on the input, once the store has caught up."""
@@ -153,7 +171,9 @@ class Owner:
             )
         agree = partial(agree_on_density, layout)
         self._shard = Shard(self.store, layout.tiling, self.number, post.settings, agree, edition_of(layout))
-        self._reader.start({self.input: self.position})
+        self._reader.start(
+            self.input, self.position, restored(self.store.position(_INPUT_MARKS)), range(first, ends[self.input])
+        )
         # A first step, even of nothing, marks a new store as this partition's and renews the group's offset.
         self.working, self._due_at = True, 0.0
         fields = {"partition": self.number, "entries": self._restored, "seconds": time.monotonic() - self.opened_at}
@@ -202,11 +222,14 @@ class Owner:
         if strays := [item.message for item in batch if item.received_at_ms is None]:
             prepared = replace(prepared, step=_with_strays(prepared.step, strays))
         position = self._waiting[used].message.offset() if used < len(self._waiting) else self._read_to
-        changes, solved = prepared.changes({INPUT: position}), time.monotonic()
+        marks = {_INPUT_MARKS: [mark_of(batch[-1].message)]} if batch else {}
+        changes, solved = prepared.changes({INPUT: position, **marks}), time.monotonic()
         # 2. Commit all of it to Kafka, or none.
-        self.applied = self._transact(prepared, changes, position, received_at_ms, ticket)
+        last = self._transact(prepared, changes, position, received_at_ms, ticket)
+        # After a retry the broker may not say the offset. An older one only makes the next catching up longer.
+        self.applied = self.applied if last is None else last + 2  # past the marker that commits it
         # 3. Apply it to the disk. After a crash before this, catching up does the same.
-        self._shard.apply(prepared, {APPLIED: self.applied})
+        self._shard.apply(prepared, self._applied_up_to([] if last is None else [(last, checksum(*changes[-1]))]))
         self.position = position
         for item in batch:
             self._waiting.popleft()
@@ -225,15 +248,15 @@ class Owner:
         position: int,
         received_at_ms: int | None,
         ticket: Any,
-    ) -> int:
-        """Returns the changelog's offset after the step's entries and the marker that commits them."""
+    ) -> int | None:
+        """Returns the offset of the step's last entry in the changelog."""
         post, producer, parcel = self._post, self._producer, prepared.step.parcel
-        sender, ends = sender_of(post.layout.id, self.number), [self.applied]
+        sender, delivered = sender_of(post.layout.id, self.number), []
         with producer.transaction({self.input: position}, ticket):
             keys, values = zip(*changes, strict=True)
             record = partial(producer.send, self.changelog[0], partition=self.number)
             record(keys[:-1], values[:-1])
-            record(keys[-1:], values[-1:], on_delivery=lambda _, entry: ends.append((entry.offset() or -2) + 2))
+            record(keys[-1:], values[-1:], on_delivery=lambda _, entry: delivered.append(entry.offset()))
             if len(parcel.events):
                 bodies = wire.event_values(parcel.events, post.events.form, post.events.schema_id)
                 headers = wire.event_headers(sender, post.events.form)
@@ -242,8 +265,7 @@ class Owner:
                 headers = envelope(1 + len(letter) // _LETTER_ROW_BYTES, received_at_ms)
                 producer.send(self.input[0], [None], [letter], partition=partition, headers=headers)
             producer.set_aside(post.dead_letters, sender, parcel.step, parcel.rejects)
-        # After a retry the broker may not say the offset. An older one only makes the next catching up longer.
-        return max(ends)
+        return next((offset for offset in delivered if offset is not None and offset >= 0), None)
 
     def lag(self) -> int:
         return max(0, self._reader.end(self.input) - self.position) if self.working else 0

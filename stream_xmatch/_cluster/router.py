@@ -15,7 +15,6 @@ from stream_xmatch._cluster.metrics import RouterMetrics
 from stream_xmatch._cluster.sorting import by_partition, routable
 from stream_xmatch._cluster.transactions import Transactor, why_failed
 from stream_xmatch._kafka.batching import Batcher, Gathered
-from stream_xmatch._kafka.service import Watch
 
 log = logging.getLogger(__name__)
 
@@ -47,11 +46,12 @@ class Router:
         self._name = layout.names.client(f"router-{uuid.uuid4().hex[:12]}")
         self._producer: Transactor | None = None
         self._steps = 0
+        self._cluster.needs(dead_letters, "Write")
 
     def run(self) -> bool:
         """Runs until a stop is requested, or returns True once the whole group is at the end."""
         alerts, control = self._alerts, self._control
-        watches = [Watch(self._cluster, self._layout.check), Watch(self._cluster, alerts.refresh)]
+        watches = [self._layout.watch(), alerts.watch()]
         while not control.signal:
             alerts.group.poll()
             if self._producer is None:
@@ -94,7 +94,7 @@ class Router:
         detections, rejects = routable(gathered.batch)
         self._steps += 1
         try:
-            with producer.transaction(offsets, self._alerts.group.ticket):
+            with producer.transaction(offsets, self._alerts.group.ticket, self._alerts.marks_as_text):
                 for partition, count, value in by_partition(detections, layout.tiling):
                     headers = envelope(count, gathered.received_at_ms)
                     producer.send(layout.names.detections, [None], [value], partition=partition, headers=headers)

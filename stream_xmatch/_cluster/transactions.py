@@ -7,9 +7,11 @@ from typing import Any
 from confluent_kafka import KafkaError, KafkaException, TopicPartition
 
 from stream_xmatch._kafka import wire
-from stream_xmatch._kafka.cluster import REQUEST_SECONDS, Cluster, Partition, cause_of_failure
+from stream_xmatch._kafka.background import in_background
+from stream_xmatch._kafka.cluster import REQUEST_SECONDS, Cluster, Partition, cause_of_failure, refuse_transactions
 from stream_xmatch._model.detections import Reject
 
+NO_COORDINATOR = "the group's coordinator does not answer"
 _SETTINGS = {
     # The client counts bytes before compression, and the broker after it. A hand-over of the largest object needs that.
     "message.max.bytes": 500_000_000,
@@ -21,7 +23,7 @@ class Transactor:
     """`check` runs while Kafka keeps it waiting, and raises if waiting cannot help."""
 
     def __init__(self, cluster: Cluster, name: str, timeout_seconds: int, check: Callable[[], None]) -> None:
-        self._cluster, self._check = cluster, check
+        self._cluster, self._check, self._name = cluster, check, cluster.setting("transactional.id") or name
         own = {"transactional.id": name, "transaction.timeout.ms": 1000 * timeout_seconds}
         self._producer = cluster.producer(_SETTINGS | own)
 
@@ -30,20 +32,23 @@ class Transactor:
         try:
             self._producer.init_transactions(seconds)
         except KafkaException as error:
+            refuse_transactions(self._cluster, error.args[0], self._name)
             if error.args[0].retriable():
                 return False
             raise
         return True
 
     @contextmanager
-    def transaction(self, offsets: Mapping[Partition, int], ticket: Any) -> Iterator[None]:
+    def transaction(
+        self, offsets: Mapping[Partition, int], ticket: Any, metadata: Callable[[Partition], str] = lambda _: ""
+    ) -> Iterator[None]:
         """Commits what is sent within, and the group's offsets. After a KafkaException it may or may not have."""
         producer = self._producer
         try:
             producer.begin_transaction()
             yield
             self._flush()
-            self._offer(offsets, ticket)
+            self._offer([TopicPartition(*key, at, metadata(key)) for key, at in offsets.items()], ticket)
             self._finish(producer.commit_transaction)
         except KafkaException as error:
             cause = cause_of_failure(producer, error.args[0])
@@ -53,9 +58,20 @@ class Transactor:
                     producer.abort_transaction(REQUEST_SECONDS)
             raise KafkaException(cause) from error
 
-    def _offer(self, offsets: Mapping[Partition, int], ticket: Any) -> None:
-        places = [TopicPartition(*key, offset) for key, offset in offsets.items()]
-        self._finish(lambda seconds: self._producer.send_offsets_to_transaction(places, ticket, seconds))
+    def _offer(self, places: list[TopicPartition], ticket: Any) -> None:
+        """Whatever the time-out, librdkafka waits until a dead coordinator of the group returns.
+
+        So the producer is left to wait. Its successor fences it, and asks who the coordinator is now.
+        """
+
+        def offer(seconds: float) -> None:
+            answer = in_background(lambda: self._producer.send_offsets_to_transaction(places, ticket, seconds))
+            try:
+                answer.result(seconds + 1)
+            except TimeoutError:
+                raise KafkaException(KafkaError(KafkaError._TIMED_OUT, NO_COORDINATOR, fatal=True)) from None
+
+        self._finish(offer)
 
     def send(self, topic: str, keys: Iterable[Any], values: Iterable[bytes | None], **alike: Any) -> None:
         """`alike` are arguments of `Producer.produce` that all these messages share."""

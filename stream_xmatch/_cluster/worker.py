@@ -5,17 +5,19 @@ import time
 from collections import defaultdict
 from collections.abc import Callable
 
-from confluent_kafka import KafkaException, TopicPartition
+from confluent_kafka import KafkaError, KafkaException, TopicPartition
 
 from stream_xmatch._cluster.group import Group
+from stream_xmatch._cluster.layout import START_AGAIN
 from stream_xmatch._cluster.metrics import WorkerMetrics
 from stream_xmatch._cluster.owner import Owner, Post
-from stream_xmatch._cluster.transactions import why_failed
+from stream_xmatch._cluster.transactions import NO_COORDINATOR, why_failed
 from stream_xmatch._engine.counters import Counters
 from stream_xmatch._errors import StoreError
-from stream_xmatch._kafka.cluster import REQUEST_SECONDS, Partition
+from stream_xmatch._kafka.cluster import REQUEST_SECONDS, BrokerError, Partition
 from stream_xmatch._kafka.reader import Reader
-from stream_xmatch._kafka.service import Watch
+from stream_xmatch._kafka.watch import Watch
+from stream_xmatch._store import descriptors
 
 log = logging.getLogger(__name__)
 
@@ -25,6 +27,7 @@ _IDLE_SECONDS = 0.05
 _QUIET_SECONDS = 3.0  # a take-over that lasts longer is reported
 _LOOK_SECONDS = 0.25
 _CHORE_SECONDS = 60.0
+_FILES_FOR_EACH, _FILES_TO_OPEN_ONE = 100, 200  # a partition has a store and a producer
 _TAKE_OVER = "partitions to be taken over"
 
 
@@ -35,15 +38,15 @@ class Worker:
         self._metrics = metrics
         self._owners: dict[int, Owner] = {}
         self._group = Group(self._cluster, layout.names.client("workers"), self._release)
-        self._reader = Reader(self._cluster, self._group.name, self._overtaken)
+        self._reader = Reader(self._cluster, {"group.id": self._group.name}, self._overtaken, self._rewritten)
         self._not_before: dict[int, float] = {}  # when a partition may be opened again
         self._held_up: dict[int, tuple[float, str]] = {}  # since when a partition is owned and not at work, and why
         self._trimmed: dict[Partition, int] = {}
-        self._reported = 0
+        self._reported, self._last_begun = 0, 0.0
 
     def run(self, stop_at_end: bool) -> bool:
         """Runs until a stop is requested, or returns True once the whole group is at the end."""
-        watch = Watch(self._cluster, self._post.check)
+        watch = Watch(self._cluster, self._post.topics, self._post.check)
         look_at, chores_at = 0.0, time.monotonic() + _CHORE_SECONDS
         self._group.subscribe([self._layout.names.detections])
         finished = False
@@ -75,9 +78,11 @@ class Worker:
             cause = why_failed(self._cluster, error.args[0], f"the work of partition {number}")
             log.warning("opening partition %d again: %s", number, cause)
             self._metrics.failed.inc()
-            self._close(number)
-            # Opening fences the partition's producer. If the group has moved on, this gives it time to say so first.
-            self._not_before[number] = time.monotonic() + self._cluster.seconds("heartbeat.interval.ms", 1.0)
+            # Each partition's producer would wait in turn for the same dead coordinator.
+            for each in list(self._owners) if error.args[0].str() == NO_COORDINATOR else [number]:
+                self._close(each)
+                # Opening fences the partition's producer. If the group has moved on, this gives it time to say so.
+                self._not_before[each] = time.monotonic() + self._cluster.seconds("heartbeat.interval.ms", 1.0)
 
     def _bring_up(self, number: int) -> None:
         since, _ = self._held_up.setdefault(number, (time.monotonic(), "is being opened"))
@@ -86,6 +91,7 @@ class Worker:
         if number not in self._owners:
             if number >= self._layout.tiling.partitions:
                 return self._layout.check()
+            self._make_room()
             try:
                 self._owners[number] = Owner(self._post, self._reader, number)
             except StoreError as error:
@@ -104,7 +110,16 @@ class Worker:
             self._held_up[number] = since, f"has {owner.goal - owner.applied:,} offsets of its changelog to go"
         else:
             owner.begin()
+            self._last_begun = time.monotonic()
             del self._held_up[number]
+
+    def _make_room(self) -> None:
+        descriptors.expect_stores(self._layout.tiling.partitions)
+        if descriptors.unused() < _FILES_TO_OPEN_ONE:
+            raise StoreError(
+                f"this process may open {descriptors.limit():,} files, which is too few for {len(self._group.owned)} "
+                f"partitions; allow {_FILES_FOR_EACH} for each with `ulimit -Hn`, or run more workers"
+            )
 
     def _read(self) -> None:
         owners = self._owners.values()
@@ -140,6 +155,13 @@ class Worker:
             self._close(key[1])
             self._layout.check()
 
+    def _rewritten(self, key: Partition) -> None:
+        self._layout.check()
+        raise BrokerError(
+            f"{key[0]}[{key[1]}] no longer holds what this worker read from it: Kafka has lost committed messages, as "
+            f"after an unclean election or a restore. {START_AGAIN}"
+        )
+
     def _release(self, partitions: set[Partition]) -> None:
         for _, number in sorted(partitions):
             if number in self._owners:
@@ -153,7 +175,8 @@ class Worker:
 
     def _look(self) -> None:
         late = time.monotonic() - _QUIET_SECONDS
-        if held := [f"{number} {why}" for number, (since, why) in sorted(self._held_up.items()) if since < late]:
+        held = [f"{number} {why}" for number, (since, why) in sorted(self._held_up.items()) if since < late]
+        if held and self._last_begun < late:  # hundreds of partitions take a while, with nothing amiss
             more = f"; and {len(held) - 3} more" if len(held) > 3 else ""
             self._control.complain(_TAKE_OVER, f"partition {'; '.join(held[:3])}{more}")
         else:
@@ -163,12 +186,17 @@ class Worker:
             self._metrics.begin()
 
     def _at_end(self) -> bool:
-        if self._group.ticket is None or self._held_up or any(o.due_at < float("inf") for o in self._owners.values()):
+        if (
+            self._reader.is_checking
+            or self._group.ticket is None
+            or self._held_up
+            or any(o.due_at < float("inf") for o in self._owners.values())
+        ):
             return False
         keys = [(self._layout.names.detections, number) for number in range(self._layout.tiling.partitions)]
         try:
             # In this order, any letter of a step that the offsets include lies before the ends.
-            committed = self._group.committed(keys, 1.0)
+            committed = self._group.offsets(keys, 1.0)
             ends = self._cluster.end_offsets(keys)
         except KafkaException:
             return False
@@ -193,6 +221,8 @@ class Worker:
             self._trimmed |= read
         except KafkaException as error:
             topic, cause = self._layout.names.detections, self._cluster.explain(error.args[0])
+            if error.args[0].code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
+                cause = f"the login needs Delete on topic {topic}"
             log.warning("cannot delete what was used from topic %s, which keeps growing: %s", topic, cause)
 
     def close(self) -> None:
@@ -200,3 +230,4 @@ class Worker:
             self._close(number)
         self._group.close()
         self._reader.close()
+        descriptors.expect_stores(1)

@@ -1,18 +1,19 @@
 """Follows a topic of events. It joins no group and commits nothing, so any number may run."""
 
-import time
 from contextlib import closing
 from typing import Any
 
-from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
+from confluent_kafka import KafkaException
 
 from stream_xmatch._dashboard.board import Board
 from stream_xmatch._dashboard.history import SMALLEST_EVENT_BYTES
 from stream_xmatch._errors import InputError
 from stream_xmatch._kafka import wire
 from stream_xmatch._kafka.cluster import Cluster, Partition, Topic, partitions_of
+from stream_xmatch._kafka.marks import Mark
+from stream_xmatch._kafka.reader import Reader
+from stream_xmatch._kafka.watch import Watch
 
-_CHECK_SECONDS = 2.0
 # Small fetches keep the partitions abreast, so that what is dropped first really is the oldest.
 _CONSUMER = {"max.partition.fetch.bytes": 256 << 10, "queued.max.messages.kbytes": 8 << 10}
 
@@ -22,6 +23,9 @@ class TopicFollower:
         self._cluster, self._name, self._board, self._control = cluster, name, board, cluster.control
         self._topic_id: str | None = None
         self._next: dict[Partition, int] = {}
+        self._marks: dict[Partition, list[Mark]] = {}
+        self._following = False
+        cluster.needs(name, "Read")
         self._behind = 0  # offsets that lay ahead when the reading began
 
     def run(self) -> None:
@@ -44,13 +48,12 @@ class TopicFollower:
         self._control.resolved(self._cluster.name)
         return topic
 
-    def _take_positions(self, topic: Topic) -> dict[Partition, int]:
-        """Settles where each partition is read from, and returns their ends."""
+    def _take_positions(self, topic: Topic) -> dict[Partition, range]:
+        """Settles where each partition is read from, and returns the offsets that it holds."""
         partitions = partitions_of(self._name, topic)
-        firsts, ends = self._cluster.first_offsets(partitions), self._cluster.end_offsets(partitions)
-        if self._topic_id not in (None, topic.id) or any(at > ends.get(key, at) for key, at in self._next.items()):
-            self._board.start_over(f"topic {self._name} was made again or cut back")
-            self._next = {}
+        firsts, ends = self._cluster.first_offsets(partitions), self._cluster.readable_ends(partitions, 0)
+        if topic.is_not(self._topic_id or topic.id) or any(at > ends.get(key, at) for key, at in self._next.items()):
+            self._start_over()
         self._topic_id = topic.id
         if not self._next:
             # Reading what would only be dropped again could take hours.
@@ -62,46 +65,50 @@ class TopicFollower:
             self._board.passed_over(max(0, firsts[key] - self._next.setdefault(key, firsts[key])))
             self._next[key] = max(self._next[key], firsts[key])
         self._behind = self._left(ends)
-        return ends
+        return {key: range(firsts[key], ends[key]) for key in partitions}
 
     def _left(self, ends: dict[Partition, int]) -> int:
         return sum(max(0, end - self._next[key]) for key, end in ends.items())
 
     def _follow(self, topic: Topic) -> None:
         """Returns when the topic changes, or retention overtakes the reading."""
-        ends = self._take_positions(topic)
+        held = self._take_positions(topic)
         self._control.resolved(f"topic {self._name}")
-        catching_up = set(ends)
-        with closing(self._cluster.consumer(_CONSUMER)) as consumer:
-            consumer.assign([TopicPartition(*key, self._next[key]) for key in ends])
-            while True:
-                if not self._read(consumer, catching_up, ends) or self._describe() != topic:
-                    self._control.sleep(0.2)
-                    return
+        ends, self._following = {key: offsets.stop for key, offsets in held.items()}, True
+        watch = Watch(self._cluster, lambda: [self._name], lambda found: self._compare(found.get(self._name), topic))
+        with closing(
+            Reader(self._cluster, _CONSUMER, lambda *_: self._compare(None, topic), self._start_over)
+        ) as reader:
+            for key, offsets in held.items():
+                reader.start(key, self._next[key], self._marks.get(key, ()), offsets)
+            while self._following:
+                self._read(reader, ends)
+                watch.run()
+        self._control.sleep(0.2)
 
-    def _read(self, consumer: Consumer, catching_up: set[Partition], ends: dict[Partition, int]) -> bool:
-        """Reads until the topic is due to be checked. Returns False if the positions no longer hold."""
-        until = time.monotonic() + _CHECK_SECONDS
-        while time.monotonic() < until:
-            messages: list[Any] = consumer.consume(500, 0.1)
-            self._control.sleep(0)
-            for message in messages:
-                error, key = message.error(), (self._name, message.partition())
-                if error is None:
-                    self._apply(message)
-                    self._next[key] = message.offset() + 1
-                elif error.code() == KafkaError._PARTITION_EOF:
-                    catching_up.discard(key)
-                    self._next[key] = max(self._next[key], message.offset())
-                elif error.code() == KafkaError._AUTO_OFFSET_RESET:
-                    return False
-                else:
-                    raise KafkaException(error)
-            if catching_up and (left := self._left(ends)):
-                self._board.report("reading", progress=1 - left / self._behind)
-            else:
-                self._board.report("current")
-        return True
+    def _compare(self, now: Topic | None, before: Topic) -> None:
+        self._following &= now == before
+
+    def _start_over(self, _: object = None) -> None:
+        if self._next:
+            self._board.start_over(f"topic {self._name} was made again or cut back")
+        self._next, self._marks, self._following = {}, {}, False
+
+    def _read(self, reader: Reader, ends: dict[Partition, int]) -> None:
+        messages, offsets = reader.sift(reader.poll(500, 0.1))
+        self._control.sleep(0)
+        if not self._next:  # it has started over
+            return
+        for message in messages:
+            self._apply(message)
+        self._next |= offsets
+        self._marks |= {key: reader.marks(key, offset) for key, offset in offsets.items()}
+        if self._cluster.name in self._control.waiting:
+            self._board.report("waiting", f"Waiting for {self._cluster.name}")
+        elif left := self._left(ends):
+            self._board.report("reading", progress=1 - left / self._behind)
+        else:
+            self._board.report("current")
 
     def _apply(self, message: Any) -> None:
         try:

@@ -33,7 +33,7 @@ def layout_of(schema: Any, with_history: bool) -> Layout:
         slots = {name: slot for slot, name in enumerate(compact.FIELDS)}
         return _checked(None, Program(schema, {"detections": Items(slots)}), slots, compact.REQUIRED)
     name = f" ({shown(schema.get('name'))})" if names else ""
-    raise BadRecord("foreign", f"the Avro schema{name} is not a ZTF alert, a Rubin alert or a detection batch")
+    raise BadRecord("foreign", f"the schema{name} is not that of a ZTF alert, a Rubin alert or a detection batch")
 
 
 def _checked(survey: Survey | None, program: Program, slots: dict[str, int], required: tuple[str, ...]) -> Layout:

@@ -12,7 +12,7 @@ from stream_xmatch._inputs.batches import Piece
 from stream_xmatch._inputs.layouts import Layout, layout_of, layout_of_text
 from stream_xmatch._inputs.options import ReadOptions
 from stream_xmatch._inputs.problems import BadRecord
-from stream_xmatch._inputs.registry import SchemaUnavailable, find_schema
+from stream_xmatch._inputs.registry import SchemaUnavailable, SchemaUnknown, find_schema
 from stream_xmatch._inputs.surveys import SURVEYS, Survey, is_non_detection
 from stream_xmatch._limits import MAX_DECOMPRESSED_BYTES, MAX_MESSAGE_BYTES, MAX_MESSAGE_DETECTIONS
 from stream_xmatch._model.detections import DEFAULT_SURVEY, Batch, Detections, Reject
@@ -22,14 +22,15 @@ __all__ = ["MessageDecoder", "SchemaUnavailable"]
 GZIP = b"\x1f\x8b"
 _KINDS: tuple[Survey | None, ...] = (*SURVEYS, None)
 _KEPT_OF_OVERSIZED = 1 << 16
+# An unknown one of these stops a consumer until its schema is found. Any other is junk that starts with a zero.
+_LIKELY_IDS = range(1, 1 << 20)
+_REMEMBERED_IDS = 10_000
+_NOT_AVRO = "the message is neither an Avro container nor Avro with a Confluent schema id"
 
 
 def is_framed(data: bytes) -> bool:
-    """Whether this starts with Confluent's zero byte and a believable schema id.
-
-    An unknown id stops a consumer until the schema is found, so junk that starts with a zero must not pass for one.
-    """
-    return len(data) > 5 and data[0] == 0 and 0 < int.from_bytes(data[1:5]) < 1 << 20
+    """Whether this starts with Confluent's zero byte and a likely schema id."""
+    return len(data) > 5 and data[0] == 0 and int.from_bytes(data[1:5]) in _LIKELY_IDS
 
 
 class MessageDecoder:
@@ -86,7 +87,7 @@ class MessageDecoder:
             data = container.decompress(data, b"gzip", MAX_DECOMPRESSED_BYTES)
         if data.startswith(container.MAGIC):
             return self._add_container(rows, data)
-        if is_framed(data):
+        if len(data) > 5 and data[0] == 0:
             layout = self._layout_by_id(int.from_bytes(data[1:5]))
             # Nothing states this message's length, so only a walk to its end shows that it is whole.
             rows.add(layout.program, data, 5, len(data), 1, False)
@@ -95,7 +96,7 @@ class MessageDecoder:
             raise BadRecord("empty", "the message is empty")
         if container.MAGIC.startswith(data) or (data[0] == 0 and len(data) <= 5):
             raise container.truncated()
-        raise BadRecord("foreign", "the message is neither an Avro container nor Avro with a Confluent schema id")
+        raise BadRecord("foreign", _NOT_AVRO)
 
     def _add_container(self, rows: Rows, data: bytes) -> Layout:
         header, codec, layout = self._header(data)
@@ -129,9 +130,15 @@ class MessageDecoder:
 
     def _layout_by_id(self, schema_id: int) -> Layout:
         if schema_id not in self._by_id:
-            schema = find_schema(schema_id, self._read.schema_dir, self._read.schema_registry)
+            if len(self._by_id) >= _REMEMBERED_IDS:
+                self._by_id.clear()
             try:
+                schema = find_schema(schema_id, self._read.schema_dir, self._read.schema_registry)
                 self._by_id[schema_id] = layout_of(schema, self._read.with_history)
+            except SchemaUnknown:
+                if schema_id in _LIKELY_IDS:
+                    raise
+                self._by_id[schema_id] = "foreign", _NOT_AVRO
             except BadRecord as fault:
                 if fault.code != "foreign":  # the fault is the schema's, not the message's
                     raise SchemaUnavailable(f"the schema with id {schema_id} cannot be used: {fault}") from fault

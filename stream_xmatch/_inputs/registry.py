@@ -1,35 +1,35 @@
 """Where the schema of a Confluent-framed message comes from."""
 
-import base64
 import hashlib
 import importlib.util
 import json
 import os
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote, urlsplit
 
 from stream_xmatch._errors import InputError
 from stream_xmatch._inputs.problems import warn_once
-from stream_xmatch._limits import MAX_SCHEMA_BYTES
-
-_TIMEOUT_SECONDS = 10
 
 
 class SchemaUnavailable(InputError):
     """The message may well be good, so it must be tried again and not set aside."""
 
 
+class SchemaUnknown(SchemaUnavailable):
+    """Every source of schemas has answered, and none has this id."""
+
+
 def find_schema(schema_id: int, folder: Path | None, registry: str | None) -> Any:
     """From the folder, else the registry. The lsst-alert-packet package serves only when no registry is named."""
     schema = None if folder is None else _from_folder(folder, schema_id)
-    if schema is None and registry:
+    if schema is None and registry and schema_id < 2**31:  # a registry's ids are Java's ints
         return _from_registry(registry, schema_id)
     if schema is None and (installed := _installed_folder()):
         schema = _from_folder(installed, schema_id)
     if schema is None:
-        raise SchemaUnavailable(
+        raise SchemaUnknown(
             f"no schema with id {schema_id} is at hand; give --schema-registry URL or a --schema-dir that holds "
             f"{schema_id}.avsc, or install a release of lsst-alert-packet that has it"
         )
@@ -47,8 +47,10 @@ def _parse(text: bytes) -> Any:
     """A schema, bare or as a registry's answer."""
     schema = json.loads(text)
     if isinstance(schema, dict) and isinstance(schema.get("schema"), str):
-        schema = json.loads(schema["schema"])
-    if not isinstance(schema, list) and not (isinstance(schema, dict) and "type" in schema):
+        schema = (
+            json.loads(schema["schema"]) if schema.get("schemaType", "AVRO") == "AVRO" else str(schema["schemaType"])
+        )
+    if not isinstance(schema, list | str) and not (isinstance(schema, dict) and "type" in schema):
         raise ValueError("it is not an Avro schema")
     return schema
 
@@ -72,32 +74,21 @@ def _from_folder(folder: Path, schema_id: int) -> Any:
 
 
 def _from_registry(url: str, schema_id: int) -> Any:
-    import http.client
-    import urllib.error
-    import urllib.request
+    from stream_xmatch._inputs.registry_client import NoAnswer, Registry
 
-    parts = urlsplit(url)
-    base = parts._replace(netloc=parts.netloc.rpartition("@")[2]).geturl().rstrip("/")
+    registry = Registry(url)
     # Ids belong to one registry.
     home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-    cached = home / "stream-xmatch" / "schemas" / hashlib.sha256(base.encode()).hexdigest()[:16] / f"{schema_id}.avsc"
-    try:
+    cached = (
+        home / "stream-xmatch/schemas" / hashlib.sha256(registry.base.encode()).hexdigest()[:16] / f"{schema_id}.avsc"
+    )
+    with suppress(OSError, ValueError):
         return _parse(cached.read_bytes())
-    except (OSError, ValueError):
-        pass
-    request = urllib.request.Request(f"{base}/schemas/ids/{schema_id}")
-    if parts.username:
-        secret = f"{unquote(parts.username)}:{unquote(parts.password or '')}".encode()
-        request.add_unredirected_header("Authorization", "Basic " + base64.b64encode(secret).decode())
     try:
-        with urllib.request.urlopen(request, timeout=_TIMEOUT_SECONDS) as response:
-            schema = _parse(response.read(MAX_SCHEMA_BYTES))
-    except urllib.error.HTTPError as error:
-        error.close()
-        problem = "does not know" if error.code == 404 else f"answered {error.code} when asked for"
-        raise SchemaUnavailable(f"the schema registry {base} {problem} schema id {schema_id}") from error
-    except (OSError, ValueError, RecursionError, http.client.HTTPException) as error:
-        raise SchemaUnavailable(f"the schema registry {base} gave no schema for id {schema_id}: {error}") from error
+        schema = registry.schema(schema_id)
+    except NoAnswer as error:
+        kind = SchemaUnknown if error.unknown else SchemaUnavailable
+        raise kind(f"the schema registry {registry.base} {error}") from error
     _keep(cached, schema)
     return schema
 

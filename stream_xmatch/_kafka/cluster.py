@@ -4,6 +4,7 @@ import logging
 import re
 import time
 from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -21,6 +22,7 @@ from confluent_kafka.cimpl import NewTopic
 
 from stream_xmatch._control import Control
 from stream_xmatch._errors import SettingsError, XMatchError
+from stream_xmatch._kafka import advice
 
 log = logging.getLogger(__name__)
 
@@ -28,12 +30,21 @@ T = TypeVar("T")
 Partition = tuple[str, int]
 
 REQUEST_SECONDS = 5.0
+REFRESH_SECONDS = 5.0
+_QUIET_SECONDS = 3.0  # a login, or the first leader of a new topic, takes a moment
+_NO_ID = "A" * 22  # of every topic before Kafka 2.8
 LARGEST_MESSAGE = 100_000_000  # brokers refuse larger requests unless told otherwise
 _SECRET = re.compile(r"password|secret|passphrase|key\.pem|ssl_key|jaas|oauthbearer\.config|token$", re.IGNORECASE)
 # librdkafka repeats these on every attempt. Their cause is reported once, with the wait that it leads to.
-_NOISE = {"CONFWARN", "ERROR", "FAIL", "FATAL", "GETPID", "OFFSET", "REQTMOUT", "TERMINATE", "TXNERR"}
-_PERMANENT = {
+_NOISE = {"COMMITFAIL", "CONFWARN", "ERROR", "FAIL", "FATAL", "GETPID", "OFFSET", "REQTMOUT", "TERMINATE", "TXNERR"}
+_REFUSALS = {
     KafkaError.CLUSTER_AUTHORIZATION_FAILED,
+    KafkaError.GROUP_AUTHORIZATION_FAILED,
+    KafkaError.TOPIC_AUTHORIZATION_FAILED,
+    KafkaError.TRANSACTIONAL_ID_AUTHORIZATION_FAILED,
+}
+_PERMANENT = {
+    *_REFUSALS,
     KafkaError.INVALID_CONFIG,
     KafkaError.INVALID_RECORD,
     KafkaError.INVALID_REPLICATION_FACTOR,
@@ -41,15 +52,19 @@ _PERMANENT = {
     KafkaError.MSG_SIZE_TOO_LARGE,
     KafkaError.POLICY_VIOLATION,
     KafkaError.RECORD_LIST_TOO_LARGE,
-    KafkaError.TOPIC_AUTHORIZATION_FAILED,
     KafkaError.TOPIC_EXCEPTION,
-    KafkaError.TRANSACTIONAL_ID_AUTHORIZATION_FAILED,
     KafkaError.UNSUPPORTED_VERSION,
     KafkaError._BAD_COMPRESSION,
     KafkaError._BAD_MSG,
     KafkaError._INVALID_ARG,
     KafkaError._NOT_IMPLEMENTED,
     KafkaError._UNSUPPORTED_FEATURE,
+}
+_ANY_CLIENT = {
+    "client.id": "stream-xmatch",
+    "reconnect.backoff.max.ms": 1000,
+    "socket.keepalive.enable": True,
+    "topic.metadata.refresh.interval.ms": round(1000 * REFRESH_SECONDS),
 }
 _CONSUMER = {
     "fetch.queue.backoff.ms": 10,  # the default idles for a second whenever the local queue has been full
@@ -59,7 +74,7 @@ _CONSUMER = {
     "max.partition.fetch.bytes": 8 << 20,
     "receive.message.max.bytes": 2 * LARGEST_MESSAGE,
     "session.timeout.ms": 4000,  # no group is joined, so this only bounds how long closing waits for a dead broker
-    "group.id": "stream-xmatch",
+    "group.id": "stream-xmatch",  # the client insists on one, but a reader needs no right to it
 }
 _CONSUMER_FIXED = {
     "enable.auto.commit": "false",
@@ -88,6 +103,13 @@ class Topic:
     id: str  # changes when the topic is deleted and made again
     partitions: int
 
+    def is_not(self, known_id: str) -> bool:
+        """Whether this is another topic than the one with that id. An upgrade of Kafka gives each its first."""
+        return self.id != known_id and _NO_ID not in (self.id, known_id)
+
+
+Topics = Mapping[str, Topic]
+
 
 class Cluster:
     def __init__(self, bootstrap: str, settings: Mapping[str, str], control: Control) -> None:
@@ -97,10 +119,15 @@ class Cluster:
         self._secrets = sorted((v for k, v in settings.items() if v and _SECRET.search(k)), key=len, reverse=True)
         self._last_error: KafkaError | None = None
         self._refusal: KafkaError | None = None
+        self._needs: dict[str, tuple[str, ...]] = {}
+        advice.check_files(settings)
         for key, value in {**_CONSUMER_FIXED, **_PRODUCER_FIXED}.items():
             if self._settings.pop(key, value) != value:
                 log.warning("ignoring the Kafka setting %s: exactly-once delivery needs it to be %s", key, value)
         self.admin = self._client(AdminClient, {}, {"transactional.id": None, "group.id": None})
+
+    def setting(self, key: str) -> str | None:
+        return self._settings.get(key) or None
 
     def seconds(self, key: str, default: float) -> float:
         """A setting in milliseconds, which librdkafka has already checked."""
@@ -108,16 +135,25 @@ class Cluster:
         return default if text is None or not text.isdigit() else int(text) / 1000
 
     def _client(self, kind: Callable[[dict[str, Any]], T], defaults: dict[str, Any], fixed: dict[str, Any]) -> T:
-        base = {"client.id": "stream-xmatch", "reconnect.backoff.max.ms": 1000, "socket.keepalive.enable": True}
+        base = {**_ANY_CLIENT, "error_cb": self._note, "logger": self}
         settings = {key: value for key, value in {**base, **defaults, **self._settings, **fixed}.items() if value}
         try:
-            return kind({**settings, "error_cb": self._note, "logger": self})
+            return kind(settings)
         except (KafkaException, TypeError, ValueError) as error:
             cause = error.args[0].str() if isinstance(error, KafkaException) else str(error)
-            raise SettingsError(f"bad Kafka setting: {self._scrub(cause)}") from None
+            raise SettingsError(f"bad Kafka setting: {self._scrub(cause)}{advice.for_bad_setting(cause)}") from None
 
-    def consumer(self, defaults: Mapping[str, Any] | None = None) -> Consumer:
-        return self._client(Consumer, {**_CONSUMER, **(defaults or {})}, {**_CONSUMER_FIXED, "transactional.id": None})
+    def consumer(
+        self, defaults: Mapping[str, Any], on_error: Callable[[KafkaError], None] = lambda _: None
+    ) -> Consumer:
+        """`on_error` hears of broken connections, from within a poll."""
+
+        def note(error: KafkaError) -> None:
+            self._note(error)
+            on_error(error)
+
+        fixed = {**_CONSUMER_FIXED, "transactional.id": None, "error_cb": note}
+        return self._client(Consumer, {**_CONSUMER, **defaults}, fixed)
 
     def producer(self, defaults: Mapping[str, Any] | None = None) -> Producer:
         return self._client(Producer, {**_PRODUCER, **(defaults or {})}, _PRODUCER_FIXED)
@@ -144,7 +180,16 @@ class Cluster:
         vague = error.code() in (KafkaError._TIMED_OUT, KafkaError._TRANSPORT, KafkaError._TIMED_OUT_QUEUE)
         return self._scrub(((self._last_error if vague else None) or error).str())
 
-    def raise_if_permanent(self, error: KafkaError, doing: str) -> None:
+    def raise_if_permanent(self, error: KafkaError, doing: str, right: str = "") -> None:
+        """`right` is what the login needs for it, where that is known."""
+        if error.code() in _REFUSALS:
+            if error.code() == KafkaError.CLUSTER_AUTHORIZATION_FAILED and "Create" not in right:
+                right = "IdempotentWrite on the cluster, as it does before Kafka 2.8"
+            elif not right and error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
+                with suppress(KafkaException):
+                    self.describe(list(self._needs))  # names the topic and the right
+            cause = f"the login needs {right}" if right else self.explain(error)
+            raise BrokerError(f"{self.name} refused {doing}: {cause}") from None
         if error.code() in _PERMANENT:
             too_large = error.code() in (KafkaError.MSG_SIZE_TOO_LARGE, KafkaError.RECORD_LIST_TOO_LARGE)
             remedy = ". Raise the topic's max.message.bytes and run the command again" if too_large else ""
@@ -153,7 +198,7 @@ class Cluster:
     def connect(self) -> None:
         """The first contact. Unlike later trouble, a failure here is most likely a wrong setting, so it is an error."""
         deadline = time.monotonic() + self.seconds("socket.connection.setup.timeout.ms", 30.0)
-        timeout = 0.5
+        timeout, quiet_until = 0.5, time.monotonic() + _QUIET_SECONDS
         while True:
             try:
                 self.topic_names(timeout)
@@ -163,14 +208,17 @@ class Cluster:
                 cause = self.explain(error.args[0])
             if self._refusal is not None:
                 raise BrokerError(f"{self.name} refused the login: {self._scrub(self._refusal.str())}")
+            cause += advice.for_no_contact(self._settings, cause)
             if time.monotonic() > deadline:
                 raise BrokerError(f"cannot reach {self.name}: {cause}")
-            self.control.wait(self.name, cause, 0.1)
+            if time.monotonic() > quiet_until:
+                self.control.complain(self.name, cause)
+            self.control.sleep(0.1)
             timeout = min(2 * timeout, REQUEST_SECONDS)
 
     def patiently(self, doing: str, action: Callable[[], T]) -> T:
         """Repeats `action` until Kafka lets it succeed."""
-        quiet_until = time.monotonic() + 1.0  # a topic that was just made has no leader for a moment
+        quiet_until = time.monotonic() + _QUIET_SECONDS
         while True:
             try:
                 result = action()
@@ -190,20 +238,40 @@ class Cluster:
         self._last_error = None
         return names
 
+    def needs(self, name: str, *rights: str) -> None:
+        """From now on `describe` refuses a topic on which the login lacks one of these, such as "Read"."""
+        self._needs[name] = tuple(dict.fromkeys((*self._needs.get(name, ()), *rights)))
+
     def describe(self, names: Collection[str]) -> dict[str, Topic]:
         """Those of the topics that exist."""
         self.admin.poll(0)
         if not names:
             return {}
-        topics = {}
-        futures: Any = self.admin.describe_topics(TopicCollection(list(names)), request_timeout=REQUEST_SECONDS)
+        try:
+            return self._describe(names, REQUEST_SECONDS / 4)
+        except KafkaException:
+            # The client sends this to the broker that it last heard was the controller, even if that one has died.
+            self.topic_names()
+            return self._describe(names, REQUEST_SECONDS)
+
+    def _describe(self, names: Collection[str], seconds: float) -> dict[str, Topic]:
+        asked, topics = TopicCollection(list(names)), {}
+        futures: Any = self.admin.describe_topics(asked, request_timeout=seconds, include_authorized_operations=True)
         for name, future in futures.items():
+            needed = self._needs.get(name, ("Describe",))
             try:
-                topics[name] = Topic(str(future.result().topic_id), len(future.result().partitions))
+                found = future.result()
             except KafkaException as error:
-                if error.args[0].code() != KafkaError.UNKNOWN_TOPIC_OR_PART:
-                    self.raise_if_permanent(error.args[0], f"to describe topic {name}")
-                    raise
+                if error.args[0].code() == KafkaError.UNKNOWN_TOPIC_OR_PART:
+                    continue
+                self.raise_if_permanent(error.args[0], f"topic {name}", f"{' and '.join(needed)} on topic {name}")
+                raise
+            granted = {right.name.title() for right in found.authorized_operations or ()}  # none from an old broker
+            if granted and (lacking := [right for right in needed if right not in granted]):
+                raise BrokerError(
+                    f"{self.name} refused topic {name}: the login needs {' and '.join(lacking)} on topic {name}"
+                )
+            topics[name] = Topic(str(found.topic_id), len(found.partitions))
         return topics
 
     def ensure_topic(self, name: str, partitions: int = -1, config: Mapping[str, str] | None = None) -> Topic:
@@ -236,7 +304,9 @@ class Cluster:
             if may_refuse and code in (KafkaError.POLICY_VIOLATION, KafkaError.INVALID_CONFIG):
                 return False
             if code != KafkaError.TOPIC_ALREADY_EXISTS:
-                self.raise_if_permanent(error.args[0], f"to create topic {name}")
+                self.raise_if_permanent(
+                    error.args[0], f"to create topic {name}", f"Create on topic {name}, unless you make it"
+                )
                 raise
         return True
 
@@ -245,7 +315,15 @@ class Cluster:
             return {}
         asked = {TopicPartition(*partition): spec for partition in partitions}
         futures = self.admin.list_offsets(asked, isolation_level=isolation, request_timeout=REQUEST_SECONDS)
-        return {(key.topic, key.partition): future.result().offset for key, future in futures.items()}
+        offsets = {(key.topic, key.partition): future.result().offset for key, future in futures.items()}
+        for (topic, number), offset in offsets.items():
+            if offset < 0:  # which is all that librdkafka says when the leader has just died
+                raise KafkaException(KafkaError(KafkaError.LEADER_NOT_AVAILABLE, f"{topic}[{number}] has no leader"))
+        return offsets
+
+    def held_offsets(self, partitions: Collection[Partition]) -> dict[Partition, range]:
+        firsts, ends = self.first_offsets(partitions), self.end_offsets(partitions)
+        return {key: range(firsts[key], ends[key]) for key in partitions}
 
     def first_offsets(self, partitions: Collection[Partition]) -> dict[Partition, int]:
         return self._offsets(partitions, OffsetSpec.earliest(), IsolationLevel.READ_UNCOMMITTED)  # type: ignore[no-untyped-call]
@@ -273,6 +351,11 @@ def cause_of_failure(producer: Producer, error: KafkaError) -> KafkaError:
             cause: KafkaError = refusal.args[0]
             return cause
     return error
+
+
+def refuse_transactions(cluster: Cluster, error: KafkaError, name: str) -> None:
+    if error.code() == KafkaError.TRANSACTIONAL_ID_AUTHORIZATION_FAILED:
+        cluster.raise_if_permanent(error, "a transaction", f"Write on transactional id {name}")
 
 
 def partitions_of(name: str, topic: Topic) -> list[Partition]:

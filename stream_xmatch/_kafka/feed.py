@@ -51,6 +51,7 @@ class Feed:
         self._cluster = cluster
         self._topic = topic
         self._failure: KafkaError | None = None
+        cluster.needs(topic, "Write")
         self._partitions = cluster.patiently(f"topic {topic}", lambda: cluster.ensure_topic(topic)).partitions
         self._producer = cluster.producer()
 

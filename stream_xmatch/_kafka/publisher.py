@@ -23,11 +23,14 @@ from stream_xmatch._kafka.cluster import (
     BrokerError,
     Cluster,
     Partition,
+    Topics,
     cause_of_failure,
     partitions_of,
+    refuse_transactions,
 )
 from stream_xmatch._kafka.registration import register_schema
 from stream_xmatch._kafka.scan import last_messages
+from stream_xmatch._kafka.watch import Watch
 from stream_xmatch._model.detections import Reject
 from stream_xmatch._model.events import EventBlock
 
@@ -64,7 +67,19 @@ class Publisher(Sink):
         self._partitions: list[Partition] = []
         self._producer: Producer | None = None
         self._published = 0  # the last sequence in the topic, as found on connecting
-        self._rejects_in_doubt = True
+        self._rejects_in_doubt, self._missing = True, False
+        self._id = cluster.setting("transactional.id") or f"stream-xmatch-{topic}"
+        for name in filter(None, (topic, dead_letter_topic)):
+            cluster.needs(name, "Read", "Write")  # only a restart reads, and that is too late to find out
+
+    def watch(self) -> Watch:
+        return Watch(self.cluster, lambda: [self._topic], self._follow)
+
+    def _follow(self, found: Topics) -> None:
+        # While running, a topic must be missing twice, since a broker that is starting may not know it yet.
+        if found or self._missing:
+            self.check_topic(found)
+        self._missing = not found
 
     def start(self) -> dict[str, Any]:
         self.cluster.patiently("to start a transactional producer", self._connect)
@@ -77,13 +92,13 @@ class Publisher(Sink):
             self.check_topic()
         topic = cluster.ensure_topic(self._topic)
         self._partitions = partitions_of(self._topic, topic)
-        self._record = self._record or {"id": topic.id, "sequence": 0}
+        self._record = {"sequence": 0, **self._record, "id": topic.id}
         # Checked before fencing too, so that a process which must not publish cannot stop the one that does.
         readable = cluster.readable_ends(self._partitions, 0)
         self._published = self._last_sequence(readable)
         if self._dead_letter_topic:
             cluster.ensure_topic(self._dead_letter_topic)
-        producer = cluster.producer({"transactional.id": f"stream-xmatch-{self._topic}"})
+        producer = cluster.producer({"transactional.id": self._id})
         self._finish(producer.init_transactions)  # fences any other producer, and settles its open transaction
         if (ends := cluster.end_offsets(self._partitions)) != readable:
             self._published = self._last_sequence(ends)
@@ -95,9 +110,9 @@ class Publisher(Sink):
         self._producer, self._rejects_in_doubt = producer, True
         return producer
 
-    def check_topic(self) -> None:
-        topic = self.cluster.describe([self._topic]).get(self._topic)
-        if topic is None or topic.id != self._record["id"]:
+    def check_topic(self, found: Topics | None = None) -> None:
+        topic = (self.cluster.describe([self._topic]) if found is None else found).get(self._topic)
+        if topic is None or topic.is_not(self._record["id"]):
             what = "deleted" if topic is None else "deleted and made again"
             raise BrokerError(
                 f"topic {self._topic} was {what} since this store published to it, or this is another cluster. "
@@ -209,6 +224,7 @@ class Publisher(Sink):
             try:
                 return call(REQUEST_SECONDS)
             except KafkaException as error:
+                refuse_transactions(self.cluster, error.args[0], self._id)
                 if not error.args[0].retriable():
                     raise
                 self.cluster.control.wait(self.cluster.name, self.cluster.explain(error.args[0]), 0.1)

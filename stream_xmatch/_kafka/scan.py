@@ -12,6 +12,7 @@ from stream_xmatch._kafka import wire
 from stream_xmatch._kafka.cluster import BrokerError, Cluster, Partition, partitions_of
 
 _SILENCE_SECONDS = 20.0
+_HARMLESS = {KafkaError._PARTITION_EOF, KafkaError.GROUP_AUTHORIZATION_FAILED}  # reading needs no group
 
 
 def scan(cluster: Cluster, starts: Mapping[Partition, int], ends: Mapping[Partition, int]) -> Iterator[Any]:
@@ -27,7 +28,8 @@ def scan(cluster: Cluster, starts: Mapping[Partition, int], ends: Mapping[Partit
             cluster.control.sleep(0)
             for message in messages:
                 error, key = message.error(), (message.topic(), message.partition())
-                if error is not None and error.code() != KafkaError._PARTITION_EOF:
+                if error is not None and error.code() not in _HARMLESS:
+                    cluster.raise_if_permanent(error, f"to let topic {key[0]} be read", f"Read on topic {key[0]}")
                     raise KafkaException(error)
                 if key not in left:
                     continue
@@ -61,6 +63,7 @@ def last_messages(
 def read_topic(cluster: Cluster, name: str, senders: Sequence[str]) -> Iterator[tuple[int, int, Event]]:
     """The events that a topic holds now, each with its sender's place in `senders` and its partition."""
     places: dict[str | None, int] = {sender: place for place, sender in enumerate(senders)}
+    cluster.needs(name, "Read")
     try:
         topic = cluster.describe([name]).get(name)
         if topic is None:

@@ -2,42 +2,18 @@
 
 import logging
 import time
-from collections.abc import Callable
-
-from confluent_kafka import KafkaException
 
 from stream_xmatch._engine.engine import Engine
 from stream_xmatch._events.delivery import Delivery
 from stream_xmatch._kafka.batching import Batcher
-from stream_xmatch._kafka.cluster import Cluster
 from stream_xmatch._kafka.metrics import Metrics
 from stream_xmatch._kafka.source import Source
+from stream_xmatch._kafka.watch import Watch
 from stream_xmatch._store.store import Store
 
 log = logging.getLogger(__name__)
 
 _REPORT_SECONDS = 60.0
-
-
-class Watch:
-    """Repeats a check of a cluster's topics. It also tells a quiet topic from a broker that is gone."""
-
-    def __init__(self, cluster: Cluster, check: Callable[[], None]) -> None:
-        self._cluster = cluster
-        self._check = check
-        self._interval = max(0.1, cluster.seconds("topic.metadata.refresh.interval.ms", 5.0))
-        self._due = time.monotonic() + self._interval
-
-    def run(self) -> None:
-        if time.monotonic() < self._due:
-            return
-        try:
-            self._check()
-            self._cluster.control.resolved(self._cluster.name)
-        except KafkaException as error:
-            self._cluster.raise_if_permanent(error.args[0], "to describe its topics")
-            self._cluster.control.complain(self._cluster.name, self._cluster.explain(error.args[0]))
-        self._due = time.monotonic() + self._interval
 
 
 def serve(

@@ -10,13 +10,15 @@ import re
 import time
 from collections.abc import Collection, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from confluent_kafka import OFFSET_BEGINNING, KafkaException
 
-from stream_xmatch._kafka.cluster import BrokerError, Cluster, Partition, Topic, partitions_of
+from stream_xmatch._kafka.cluster import BrokerError, Cluster, Partition, Topic, Topics, partitions_of
+from stream_xmatch._kafka.marks import restored
 from stream_xmatch._kafka.reader import Reader
+from stream_xmatch._kafka.watch import Watch
 
 if TYPE_CHECKING:
     from stream_xmatch._store.store import Store
@@ -44,6 +46,12 @@ class Subscription:
             return True
         return bool(self.pattern and self.pattern.fullmatch(name) and name not in self.excluded and name[:2] != "__")
 
+    def names(self, cluster: Cluster) -> set[str]:
+        names = set(self.topics) | (set(filter(self.matches, cluster.topic_names())) if self.pattern else set())
+        for name in names:
+            cluster.needs(name, "Read")
+        return names
+
     def wait_for_topics(self, cluster: Cluster, present: Collection[str], starting: bool) -> None:
         """Says what is missing. For a run that is to stop at the end, that is an error."""
         cause = None
@@ -51,12 +59,20 @@ class Subscription:
             cause = f"{cluster.name} has no topic {', '.join(absent)}"
         elif not present and self.pattern:
             cause = f"{cluster.name} has no topic whose whole name matches {self.pattern.pattern}"
+            cause += ", or none on which the login has Read: Kafka hides the others"
         if cause is None:
             cluster.control.resolved("an input topic")
         elif self.stop_at_end and starting:
             raise BrokerError(cause)
         else:
             cluster.control.complain("an input topic", cause)
+
+
+def why_not_held(offset: int, held: range, has_marks: bool) -> str:
+    """With marks, a reader finds its own way back into a log that has become shorter."""
+    if offset < held.start:
+        return f"starts at {held.start}: unread alerts expired"
+    return f"ends at {held.stop}" if offset > held.stop and not has_marks else ""
 
 
 class Source:
@@ -72,7 +88,7 @@ class Source:
         self._to_report: set[str] = set()
         self._reported_at = 0.0
         self._starting, self._first_run = True, not self._saved
-        self.reader = Reader(cluster, f"stream-xmatch-{store.id}", self._overtaken)
+        self.reader = Reader(cluster, {"group.id": f"stream-xmatch-{store.id}"}, self._overtaken)
 
     def start(self) -> None:
         self._cluster.patiently("to describe the input topics", self.refresh)
@@ -80,13 +96,15 @@ class Source:
         if self._subscription.stop_at_end:
             self._goal = self._cluster.patiently("offsets", lambda: self._cluster.readable_ends(self._offsets, 2.0))
 
+    def watch(self) -> Watch:
+        return Watch(self._cluster, lambda: self._subscription.names(self._cluster), self._follow)
+
     def refresh(self) -> None:
+        self._follow(self._cluster.describe(self._subscription.names(self._cluster)))
+
+    def _follow(self, present: Topics) -> None:
         """Takes up new topics and partitions, and notices topics that are gone or were made again."""
         wanted = self._subscription
-        names = set(wanted.topics)
-        if wanted.pattern:
-            names |= set(filter(wanted.matches, self._cluster.topic_names()))
-        present = self._cluster.describe(names)
         expected = set(filter(wanted.matches, self._saved)) if self._starting else set(self._topics)
         # While running, a topic must be missing twice, since a broker that is starting may not know it yet.
         gone = expected - present.keys()
@@ -95,9 +113,11 @@ class Source:
         self._missing = gone
         for name, topic in present.items():
             known = self._topics[name].id if name in self._topics else self._saved.get(name, {}).get("id", topic.id)
-            if known != topic.id:
+            if topic.is_not(known):
                 self._gap(f"topic {name} was deleted and made again, or this is another cluster")
                 del self._saved[name]
+            elif name in self._topics:  # it may have got its first id
+                self._topics[name] = replace(self._topics[name], id=topic.id)
         if self._starting or not wanted.stop_at_end:
             self._take_up(present)
         wanted.wait_for_topics(self._cluster, present, self._starting)
@@ -120,28 +140,18 @@ class Source:
             raise BrokerError(f"{cause}. {_REMEDY}")
         log.warning("%s; going on, as --accept-gap asks", cause)
 
-    def _take_up(self, present: dict[str, Topic]) -> None:
+    def _take_up(self, present: Topics) -> None:
         new = [key for name, topic in present.items() for key in partitions_of(name, topic) if key not in self._offsets]
-        if not new:
-            return
-        firsts, ends = self._cluster.first_offsets(new), self._cluster.end_offsets(new)
         from_latest = self._starting and self._first_run and self._subscription.from_latest
-        starts = {}
-        for key in new:
-            offset = self._saved.get(key[0], {}).get("offsets", {}).get(str(key[1]), ends[key] if from_latest else None)
-            if offset is not None and not firsts[key] <= offset <= ends[key]:
-                self._gap(
-                    f"the store is at offset {offset} of {key[0]}[{key[1]}], which now "
-                    + (
-                        f"starts at {firsts[key]}: unread alerts expired"
-                        if offset < firsts[key]
-                        else f"ends at {ends[key]}"
-                    )
-                )
-                offset = None
-            starts[key] = OFFSET_BEGINNING if offset is None else offset
-            self._offsets[key], self._ends[key] = firsts[key] if offset is None else offset, ends[key]
-        self.reader.start(starts)
+        for key, held in self._cluster.held_offsets(new).items():
+            saved, number = self._saved.get(key[0], {}), str(key[1])
+            offset = saved.get("offsets", {}).get(number, held.stop if from_latest else None)
+            marks = restored(saved.get("marks", {}).get(number))
+            if offset is not None and (cause := why_not_held(offset, held, bool(marks))):
+                self._gap(f"the store is at offset {offset} of {key[0]}[{key[1]}], which now {cause}")
+                offset, marks = None, []
+            start = self.reader.start(key, OFFSET_BEGINNING if offset is None else offset, marks, held)
+            self._offsets[key], self._ends[key] = max(start, held.start), held.stop
         for name in sorted({name for name, _ in new}):
             self._topics[name] = present[name]
             log.info("reading topic %s, %d partitions", name, present[name].partitions)
@@ -154,11 +164,13 @@ class Source:
     def advance(self, offsets: dict[Partition, int]) -> None:
         for key, offset in offsets.items():
             if key in self._offsets:
-                self._offsets[key] = max(offset, self._offsets[key])
+                if offset < self._offsets[key]:  # the log was rewritten, and may be shorter
+                    self._ends[key] = offset
+                self._offsets[key] = offset
 
     def at_end(self) -> bool:
         reached = all(self._offsets.get(key, end) >= end for key, end in self._goal.items())
-        return self._subscription.stop_at_end and reached
+        return self._subscription.stop_at_end and reached and not self.reader.is_checking
 
     def lag(self) -> dict[str, int]:
         """Unread offsets of each topic, as of the broker's last answer."""
@@ -172,8 +184,13 @@ class Source:
         """The positions that changed since the last call. The caller must commit them."""
         now: dict[str, Any] = {name: None for name, saved in self._saved.items() if not saved}
         for name, unread in self.lag().items():
-            offsets = {str(key[1]): self._offsets[key] for key in partitions_of(name, self._topics[name])}
-            now[name] = {"id": self._topics[name].id, "offsets": offsets, "unread": unread}
+            offsets = {key: self._offsets[key] for key in partitions_of(name, self._topics[name])}
+            now[name] = {
+                "id": self._topics[name].id,
+                "offsets": {str(key[1]): at for key, at in offsets.items()},
+                "marks": {str(key[1]): [*map(list, self.reader.marks(key, at))] for key, at in offsets.items()},
+                "unread": unread,
+            }
         changed = {name: position for name, position in now.items() if position != self._saved.get(name)}
         self._saved = {name: position for name, position in {**self._saved, **changed}.items() if position}
         self._to_report |= changed.keys()

@@ -12,6 +12,7 @@ from typing import Any
 import rocksdict
 
 from stream_xmatch._errors import StoreError
+from stream_xmatch._store import descriptors
 from stream_xmatch._store.keys import HOT_PREFIXES, REREAD_PREFIXES
 
 _MB = 2**20
@@ -50,8 +51,8 @@ def _options(read_only: bool) -> Any:
     options.set_memtable_whole_key_filtering(True)
     options.set_keep_log_file_num(3)
     options.set_max_log_file_size(4 * _MB)
-    # A reader holds every file open, since the writer may delete them under it.
-    options.set_max_open_files(-1 if read_only else 512)
+    options.set_max_open_files(descriptors.cached_tables())
+    options.set_table_cache_num_shard_bits(0)  # each shard would round its share of that up
     return options
 
 
@@ -96,6 +97,7 @@ class Database:
         self._written: dict[bytes, bytes] = {}
         self._written_bytes = 0
         self._links = tempfile.TemporaryDirectory(prefix="stream-xmatch-") if read_only else None
+        self._held = ExitStack()
         with self._failures("open"):
             self._db: Any = self._snapshot(Path(self._links.name)) if self._links else _open(path, False)
             self._hot: Any = self._db.get_column_family(_HOT)
@@ -103,21 +105,28 @@ class Database:
     def _snapshot(self, links: Path) -> Any:
         """Opens read-only, through links, since rocksdict writes a file of its own into any folder that it opens.
 
-        The links lead to files that are held open, so a writer may delete them while the logs are being replayed.
+        The links lead to files that are held open, so a writer may delete them meanwhile. If there are too many to
+        hold, the oldest are left, which a writer is the least likely to delete.
         """
         for attempt in range(1, _READ_ATTEMPTS + 1):
             before, folder = self._manifests(), links / str(attempt)
             folder.mkdir()
             with ExitStack() as held:
-                for file in self.path.iterdir():
+                newest_first = sorted(self.path.iterdir(), key=lambda file: (len(file.stem), file.stem), reverse=True)
+                left = set([file for file in newest_first if file.suffix == ".sst"][descriptors.held_tables() :])
+                for file in newest_first:
                     with suppress(FileNotFoundError):
-                        if file.suffix in (".sst", ".log"):
+                        if file in left:
+                            (folder / file.name).symlink_to(file.resolve())
+                        elif file.suffix in (".sst", ".log"):
                             number = held.enter_context(file.open("rb", buffering=0)).fileno()
                             (folder / file.name).symlink_to(f"/proc/self/fd/{number}")
                         elif file.name.startswith(("CURRENT", "MANIFEST", "IDENTITY")):
                             shutil.copyfile(file, folder / file.name)
                 if before == self._manifests():
-                    return _open(folder, True)
+                    db = _open(folder, True)
+                    self._held = held.pop_all()
+                    return db
             time.sleep(0.001 * attempt)
         raise StoreError(f"the store at {self.path} changes too fast to be read; try again")
 
@@ -144,6 +153,8 @@ class Database:
             remedy = ""
             if any(cause in text for cause in ("No space", "Read-only", "Permission", "quota", "too large")):
                 remedy = ". Nothing committed is lost: make the disk writable or free some space, and run again"
+            elif "Too many open files" in text or (self._links and "No such file" in text and ".sst" in text):
+                remedy = f". It may open {descriptors.limit():,} files; raise `ulimit -Hn`, and run again"
             raise StoreError(f"cannot {verb} the store at {self.path}: {text}{remedy}") from error
 
     def get(self, key: bytes) -> bytes | None:
@@ -217,5 +228,6 @@ class Database:
         for handle in (self._hot, self._db):
             with suppress(Exception):
                 handle.close()
+        self._held.close()
         if self._links:
             self._links.cleanup()

@@ -2,20 +2,23 @@
 
 import json
 import re
+import shlex
 import shutil
 import signal
+import subprocess
+import sys
 
 import pyarrow.parquet
 from confluent_kafka.admin import OffsetSpec
 
 from stream_xmatch._cluster.overlap import held_twice
-from tests.cluster.sharded import fields
+from tests.cluster.sharded import Sharded, fields
 from tests.dashboard.samples import fetch
 from tests.dashboard.test_topics import dashboard
 from tests.kafka.test_monitoring import get, samples
 from tests.support.broker import free_port
 from tests.support.process import ROOT, Fault
-from tests.support.skies import sky
+from tests.support.skies import CENTRES, sky
 from tests.support.streams import fold, invoke
 
 
@@ -131,3 +134,17 @@ def test_a_signal_ends_a_finite_run_early_with_its_status(sharded):
     invoke(*arguments)
     sharded.assert_exactly_once()
     assert len(sharded.broker.read(sharded.events_topic, "read_uncommitted")) == len(sharded.events())
+
+
+def test_a_worker_that_may_open_too_few_files_says_so_and_a_low_soft_limit_is_raised(broker, tmp_path):
+    with Sharded(broker, tmp_path, partitions=12) as sharded:
+        sharded.send(fields(CENTRES[:2], exposures=1))
+        invoke(*sharded.route("--stop-at-end"))
+        command = shlex.join([sys.executable, "-m", "stream_xmatch", *map(str, sharded.work("a", "--stop-at-end"))])
+        hard, soft = (
+            subprocess.run(f"ulimit {flag} 300 && exec {command}", shell=True, capture_output=True, text=True)
+            for flag in ("-n", "-Sn")
+        )
+        assert (hard.returncode, "too few for 12 partitions" in hard.stderr) == (1, True), hard.stderr
+        assert soft.returncode == 0, soft.stderr
+        sharded.assert_exactly_once()

@@ -1,8 +1,10 @@
 import base64
+import io
 import json
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
+import fastavro
 import pytest
 
 from stream_xmatch._inputs.messages import MessageDecoder, SchemaUnavailable
@@ -16,7 +18,7 @@ GOOD = 200, json.dumps({"schema": json.dumps(RUBIN_SCHEMA)})
 class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         self.server.requests.append((self.path, self.headers["Authorization"]))
-        status, body = self.server.answer
+        status, body = self.server.answers.get(self.path, self.server.answer)
         self.send_response(status)
         self.end_headers()
         self.wfile.write(body.encode())
@@ -29,7 +31,7 @@ class Handler(BaseHTTPRequestHandler):
 def registry(monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.requests, server.answer = [], GOOD
+        server.requests, server.answer, server.answers = [], GOOD, {}
         server.url = f"http://127.0.0.1:{server.server_port}/base/"
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         yield server
@@ -84,6 +86,62 @@ def test_a_damaged_or_unwritable_cache_does_no_harm(registry, tmp_path, monkeypa
 def test_a_known_schema_that_is_no_alert_makes_a_reject(registry):
     registry.answer = 200, json.dumps({"schema": '{"type": "record", "name": "Weather", "fields": []}'})
     assert codes(decode([rubin_packet()], schema_registry=registry.url)) == ["foreign"]
+
+
+@pytest.mark.parametrize(
+    "answer",
+    [
+        {"schema": '"string"'},
+        {"schema": '["null", "long"]'},
+        {"schemaType": "PROTOBUF", "schema": 'syntax = "proto3";'},
+        {"schemaType": "JSON", "schema": '{"properties": {}}'},
+    ],
+)
+def test_a_schema_that_is_no_avro_record_makes_a_reject_and_no_wait(registry, answer):
+    registry.answer = 200, json.dumps(answer)
+    for _ in ("fetched", "cached"):
+        assert codes(decode([rubin_packet()], schema_registry=registry.url)) == ["foreign"]
+    assert len(registry.requests) == 1
+
+
+@pytest.mark.parametrize("schema_id", [0, 2**20, 2**31 - 1])
+def test_any_id_that_the_registry_knows_is_used_and_an_unlikely_one_that_it_lacks_is_junk(registry, schema_id):
+    packet = b"\0" + schema_id.to_bytes(4) + rubin_packet(5)[5:]
+    registry.answer = 404, "{}"
+    assert codes(decode([packet], schema_registry=registry.url)) == ["foreign"]
+    registry.answer = 503, ""
+    with pytest.raises(SchemaUnavailable):
+        decode([packet], schema_registry=registry.url)
+    registry.answer = GOOD
+    assert ids(decode([packet], schema_registry=registry.url)) == [5]
+
+
+def test_references_are_followed_to_any_depth(registry):
+    alert = json.loads(json.dumps(RUBIN_SCHEMA))
+    source, alert["fields"][1]["type"] = (
+        alert["fields"][1]["type"] | {"name": "diaSource", "namespace": "v1"},
+        "v1.diaSource",
+    )
+    source["fields"].append({"name": "nothing", "type": "v1.Empty"})
+    alert["fields"] = alert["fields"][:2]
+    body = io.BytesIO()
+    whole = fastavro.schemaless_reader(io.BytesIO(rubin_packet(9)[5:]), RUBIN_SCHEMA)
+    fastavro.schemaless_writer(body, RUBIN_SCHEMA | {"fields": RUBIN_SCHEMA["fields"][:2]}, whole)
+    packet = rubin_packet()[:5] + body.getvalue()
+
+    def answer(schema, *subjects):
+        references = [{"name": name, "subject": name, "version": 3} for name in subjects]
+        return 200, json.dumps({"schema": json.dumps(schema), "references": references})
+
+    registry.answer = 404, "{}"
+    registry.answers[f"/base/schemas/ids/{RUBIN_SCHEMA_ID}"] = answer(alert, "dia/source")
+    registry.answers["/base/subjects/dia%2Fsource/versions/3"] = answer(source, "empty", "dia/source")
+    with pytest.raises(SchemaUnavailable, match="does not know subjects/empty/versions/3"):
+        decode([packet], schema_registry=registry.url)
+    registry.answers["/base/subjects/empty/versions/3"] = answer({"type": "record", "name": "v1.Empty", "fields": []})
+    assert ids(decode([packet], schema_registry=registry.url)) == [9]
+    registry.answers = {}
+    assert ids(decode([packet], schema_registry=registry.url)) == [9]
 
 
 def test_with_no_source_of_schemas_the_error_names_the_flags():

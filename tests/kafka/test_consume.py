@@ -277,6 +277,12 @@ def test_publish_sends_in_order_of_time_at_the_speed_asked_for(broker, tmp_path)
     assert messages[2].timestamp()[1] - messages[0].timestamp()[1] > 400
 
 
+def test_publish_says_which_rows_it_could_not_send(broker, tmp_path, caplog):
+    (table := tmp_path / "t.csv").write_text("ra,dec,sigma\n10,0,0.1\n11,x,0.1\n")
+    output = invoke("publish", table, "--bootstrap", broker.bootstrap, "--topic", topic := broker.create_topic())
+    assert ("not sent: 1" in output, "t.csv:3" in caplog.text, len(broker.read(topic))) == (True, True, 1)
+
+
 def test_publish_names_the_setting_when_a_message_is_too_large(broker, tmp_path):
     topic = broker.create_topic(config={"max.message.bytes": "2000"})
     table = write_csv(tmp_path / "rows.csv", crowded_rows(500, 1))

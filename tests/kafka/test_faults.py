@@ -10,6 +10,7 @@ from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource
 
 from stream_xmatch._events.schema import load_schema
 from tests.support.broker_registry import Registry
+from tests.support.disk import run_on_a_bad_disk
 from tests.support.process import Fault, Process, kill_at_random, run, wait_until
 from tests.support.streams import (
     assert_exactly_once,
@@ -112,6 +113,12 @@ def test_a_transaction_that_times_out_is_sent_again(pipeline, broker):
         assert process.wait() == 0, process.output
     assert "the transaction timed out" in process.output
     assert len(broker.read(pipeline.events_topic, "read_uncommitted")) > len(pipeline.events())
+    pipeline.assert_exactly_once()
+
+
+def test_a_full_and_then_a_read_only_disk_lose_nothing(pipeline, tmp_path):
+    pipeline.send(crowded_rows(3000, 4, bad_every=501), each=100)
+    run_on_a_bad_disk(tmp_path, *pipeline.consume("--batch-size", 1500))
     pipeline.assert_exactly_once()
 
 

@@ -1,12 +1,10 @@
 import random
-import shlex
 import shutil
 import signal
-import subprocess
-import sys
 
 import pytest
 
+from tests.support.disk import run_on_a_bad_disk
 from tests.support.process import Fault, Process, kill_at_random, run
 from tests.support.streams import (
     assert_exactly_once,
@@ -120,28 +118,6 @@ def test_a_backup_never_overwrites_a_store(job, tmp_path):
 
 
 def test_a_full_and_then_a_read_only_disk_stop_the_run_and_it_goes_on_afterwards(tmp_path):
-    """On a real file system of 2 MB, mounted where only this test's processes see it."""
-    (disk := tmp_path / "disk").mkdir()
-    private = ["unshare", "--map-root-user", "--mount"]
-    mount = f"mount -t tmpfs -o size=2m tmpfs {shlex.quote(str(disk))}"
-    if not shutil.which("unshare") or subprocess.run([*private, "sh", "-c", mount], capture_output=True).returncode:
-        pytest.skip("this system does not let a process mount a private file system")
     job = Job(tmp_path, ".avro", crowded_rows(3000, 4, bad_every=501))
-    command = [sys.executable, "-m", "stream_xmatch", *job.arguments, "--batch-size", 1500, "--state", "disk/state"]
-    replay = shlex.join(map(str, command))
-    script = f"""
-        {mount}
-        {replay} 2> full.txt; echo $? >> status.txt
-        mount -o remount,ro disk
-        {replay} 2> read-only.txt; echo $? >> status.txt
-        mount -o remount,rw,size=200m disk
-        {replay}; echo $? >> status.txt
-        cp -r disk/state state
-    """
-    subprocess.run([*private, "sh", "-c", script], cwd=tmp_path, check=True, timeout=600)
-    assert (tmp_path / "status.txt").read_text().split() == ["1", "1", "0"]
-    for name, cause in (("full.txt", "space"), ("read-only.txt", "read-only")):
-        said = (tmp_path / name).read_text()
-        assert cause in said.splitlines()[-1].lower()
-        assert "Traceback" not in said
+    run_on_a_bad_disk(tmp_path, *job.arguments, "--batch-size", 1500)
     job.check()

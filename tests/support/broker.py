@@ -30,9 +30,9 @@ class BrokerUnavailable(Exception):
     """Java or Maven is not installed."""
 
 
-def kafka_jars():
+def kafka_jars(version=None):
     """The folder of the broker's jars, which Maven fills on first use."""
-    folder = CACHE / f"kafka-{hashlib.sha256(POM.read_bytes()).hexdigest()[:12]}"
+    folder = CACHE / f"kafka-{hashlib.sha256(POM.read_bytes()).hexdigest()[:12]}-{(version or 'new').replace('.', '-')}"
     for tool in ["java"] if folder.is_dir() else ["java", "mvn"]:
         if not shutil.which(tool):
             raise BrokerUnavailable(f"`{tool}` is not installed; Apache Kafka needs Java 17 or later, and Maven")
@@ -41,12 +41,13 @@ def kafka_jars():
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not folder.is_dir():
             partial = folder.with_suffix(".partial")
-            _run(["mvn", "-q", "-B", "-f", POM, "dependency:copy-dependencies", f"-DoutputDirectory={partial}"])
+            goal = ["dependency:copy-dependencies", f"-DoutputDirectory={partial}"]
+            run_tool(["mvn", "-q", "-B", "-f", POM, *goal, *([f"-Dkafka.version={version}"] if version else [])])
             partial.rename(folder)
     return folder
 
 
-def _run(command):
+def run_tool(command):
     done = subprocess.run(command, capture_output=True, text=True, timeout=900)
     if done.returncode:
         raise RuntimeError(f"{command[0]} failed:\n{done.stdout[-3000:]}{done.stderr[-3000:]}")
@@ -64,109 +65,18 @@ def free_port():
     raise RuntimeError("no free port")
 
 
-class Broker:
-    """One KRaft node with its own ports and folder. As a context manager it starts, and then cleans up."""
+def new_cluster_id():
+    return "A" + base64.urlsafe_b64encode(os.urandom(16)).decode()[1:22]
 
-    def __init__(self, sasl=False, heap_mb=512, settings=None, quick_start=True):
-        """`quick_start` trades the JVM's top speed for its start-up time: turn it off in a benchmark."""
-        self._java = ["java", f"-Xmx{heap_mb}m", "-Djava.net.preferIPv4Stack=true", "-cp", f"{kafka_jars()}/*"]
-        self._java += ["-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"]
-        if quick_start:
-            self._java += ["-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC"]
-        self.folder = Path(tempfile.mkdtemp(prefix="stream-xmatch-kafka-"))
-        self.bootstrap = f"127.0.0.1:{free_port()}"
-        self.sasl_bootstrap = f"127.0.0.1:{free_port()}" if sasl else None
-        self._process = None
-        atexit.register(self.close)
-        self._format(settings or {})
 
-    def _format(self, extra):
-        controller = f"127.0.0.1:{free_port()}"
-        listeners = f"PLAINTEXT://{self.bootstrap}"
-        if self.sasl_bootstrap:
-            listeners += f",SASL://{self.sasl_bootstrap}"
-        settings = {
-            "process.roles": "broker,controller",
-            "node.id": 1,
-            "controller.quorum.voters": f"1@{controller}",
-            "controller.listener.names": "CONTROLLER",
-            "listeners": f"{listeners},CONTROLLER://{controller}",
-            "advertised.listeners": listeners,
-            "listener.security.protocol.map": "PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT,SASL:SASL_PLAINTEXT",
-            "listener.name.sasl.sasl.enabled.mechanisms": "SCRAM-SHA-512",
-            "listener.name.sasl.scram-sha-512.sasl.jaas.config": (
-                "org.apache.kafka.common.security.scram.ScramLoginModule required;"
-            ),
-            "log.dirs": self.folder / "data",
-            "auto.create.topics.enable": "false",
-            "num.partitions": 3,
-            "offsets.topic.num.partitions": 1,
-            "offsets.topic.replication.factor": 1,
-            "transaction.state.log.num.partitions": 1,
-            "transaction.state.log.replication.factor": 1,
-            "transaction.state.log.min.isr": 1,
-            "transaction.abort.timed.out.transaction.cleanup.interval.ms": 500,
-            "group.initial.rebalance.delay.ms": 0,
-            "group.min.session.timeout.ms": 1000,
-            # After a kill, the node may register again only once its old session has run out.
-            "broker.session.timeout.ms": 4000,
-            "broker.heartbeat.interval.ms": 300,
-            "log.cleaner.dedupe.buffer.size": 4 << 20,
-            **extra,
-        }
-        self._properties = self.folder / "server.properties"
-        self._properties.write_text("".join(f"{key}={value}\n" for key, value in settings.items()))
-        cluster = "A" + base64.urlsafe_b64encode(os.urandom(16)).decode()[1:22]
-        command = [*self._java, "kafka.tools.StorageTool", "format", "-t", cluster, "-c", self._properties]
-        if self.sasl_bootstrap:
-            command += ["--add-scram", f"SCRAM-SHA-512=[name={SASL_USER},password={SASL_PASSWORD}]"]
-        _run(command)
+class Topics:
+    """What tests do with the cluster at `bootstrap`, through `admin`."""
 
-    def start(self):
-        """Starts the broker, unless it runs, and waits until it serves."""
-        if self._process and self._process.poll() is None:
-            return self
-        log = self.folder / "broker.log"
-        with open(log, "ab") as output:
-            self._process = subprocess.Popen(
-                [*self._java, "kafka.Kafka", self._properties], stdin=subprocess.DEVNULL, stdout=output, stderr=output
-            )
-        self.admin = AdminClient({"bootstrap.servers": self.bootstrap, "reconnect.backoff.max.ms": 200, **QUIET})
-        deadline = time.monotonic() + 180
-        while self._process.poll() is None and time.monotonic() < deadline:
-            try:
-                if self.admin.list_topics(timeout=1).brokers:
-                    return self
-            except KafkaException:
-                pass
-            time.sleep(0.1)
-        self.kill()
-        raise RuntimeError(f"Kafka did not start:\n{log.read_text()[-4000:]}")
-
-    def kill(self):
-        """SIGKILL. The data stays, and `start` brings the broker back on the same ports."""
-        if self._process:
-            self._process.kill()
-            self._process.wait()
-
-    def restart(self):
-        self.kill()
-        self.start()
-
-    def close(self):
-        self.kill()
-        self.admin = None
-        shutil.rmtree(self.folder, ignore_errors=True)
-
-    def __enter__(self):
-        return self.start()
-
-    def __exit__(self, *_):
-        self.close()
+    replicas = 1
 
     def create_topic(self, name=None, partitions=3, config=None):
         name = name or f"topic-{uuid.uuid4().hex[:12]}"
-        self.admin.create_topics([NewTopic(name, partitions, 1, config=config or {})])[name].result(60)
+        self.admin.create_topics([NewTopic(name, partitions, self.replicas, config=config or {})])[name].result(60)
         self._wait_for(lambda topics: name in topics)
         return name
 
@@ -216,7 +126,115 @@ class Broker:
             consumer.close()
 
 
+class Broker(Topics):
+    """One KRaft node with its own ports and folder. As a context manager it starts, and then cleans up."""
+
+    def __init__(
+        self, sasl=False, heap_mb=512, settings=None, quick_start=True, *, controller=None, cluster=None, version=None
+    ):
+        """`quick_start` trades the JVM's top speed for its start-up time: turn it off in a benchmark."""
+        self.java = ["java", f"-Xmx{heap_mb}m", "-Djava.net.preferIPv4Stack=true", "-cp", f"{kafka_jars(version)}/*"]
+        self.java += ["-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"]
+        if quick_start:
+            self.java += ["-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC"]
+        self.folder = Path(tempfile.mkdtemp(prefix="stream-xmatch-kafka-"))
+        self.bootstrap = f"127.0.0.1:{free_port()}"
+        self.sasl_bootstrap = f"127.0.0.1:{free_port()}" if sasl else None
+        self.process = None
+        atexit.register(self.close)
+        settings = self.settings(controller or f"127.0.0.1:{free_port()}") | (settings or {})
+        self._properties = self.folder / "server.properties"
+        self._properties.write_text("".join(f"{key}={value}\n" for key, value in settings.items()))
+        self.format(cluster or new_cluster_id())
+
+    def settings(self, controller):
+        listeners = f"PLAINTEXT://{self.bootstrap}"
+        if self.sasl_bootstrap:
+            listeners += f",SASL://{self.sasl_bootstrap}"
+        return {
+            "process.roles": "broker,controller",
+            "node.id": 1,
+            "controller.quorum.voters": f"1@{controller}",
+            "controller.listener.names": "CONTROLLER",
+            "listeners": f"{listeners},CONTROLLER://{controller}",
+            "advertised.listeners": listeners,
+            "listener.security.protocol.map": "PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT,SASL:SASL_PLAINTEXT",
+            "listener.name.sasl.sasl.enabled.mechanisms": "SCRAM-SHA-512",
+            "listener.name.sasl.scram-sha-512.sasl.jaas.config": (
+                "org.apache.kafka.common.security.scram.ScramLoginModule required;"
+            ),
+            "log.dirs": self.folder / "data",
+            "auto.create.topics.enable": "false",
+            "num.partitions": 3,
+            "offsets.topic.num.partitions": 1,
+            "offsets.topic.replication.factor": 1,
+            "transaction.state.log.num.partitions": 1,
+            "transaction.state.log.replication.factor": 1,
+            "transaction.state.log.min.isr": 1,
+            "transaction.abort.timed.out.transaction.cleanup.interval.ms": 500,
+            "group.initial.rebalance.delay.ms": 0,
+            "group.min.session.timeout.ms": 1000,
+            # After a kill, the node may register again only once its old session has run out.
+            "broker.session.timeout.ms": 4000,
+            "broker.heartbeat.interval.ms": 300,
+            "log.cleaner.dedupe.buffer.size": 4 << 20,
+        }
+
+    def format(self, cluster):
+        command = [*self.java, "kafka.tools.StorageTool", "format", "-t", cluster, "-c", self._properties]
+        if self.sasl_bootstrap:
+            command += ["--add-scram", f"SCRAM-SHA-512=[name={SASL_USER},password={SASL_PASSWORD}]"]
+        run_tool(command)
+
+    def launch(self):
+        """Starts the broker, unless it runs. Returns whether it did."""
+        if self.process and self.process.poll() is None:
+            return False
+        with open(self.folder / "broker.log", "ab") as output:
+            self.process = subprocess.Popen(
+                [*self.java, "kafka.Kafka", self._properties], stdin=subprocess.DEVNULL, stdout=output, stderr=output
+            )
+        return True
+
+    def start(self):
+        """Also waits until it serves."""
+        if not self.launch():
+            return self
+        self.admin = AdminClient({"bootstrap.servers": self.bootstrap, "reconnect.backoff.max.ms": 200, **QUIET})
+        deadline = time.monotonic() + 180
+        while self.process.poll() is None and time.monotonic() < deadline:
+            try:
+                if self.admin.list_topics(timeout=1).brokers:
+                    return self
+            except KafkaException:
+                pass
+            time.sleep(0.1)
+        self.kill()
+        raise RuntimeError(f"Kafka did not start:\n{(self.folder / 'broker.log').read_text()[-4000:]}")
+
+    def kill(self):
+        """SIGKILL. The data stays, and `start` brings the broker back on the same ports."""
+        if self.process:
+            self.process.kill()
+            self.process.wait()
+
+    def restart(self):
+        self.kill()
+        self.start()
+
+    def close(self):
+        self.kill()
+        self.admin = None
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+    def __enter__(self):
+        return self.start()
+
+    def __exit__(self, *_):
+        self.close()
+
+
 if __name__ == "__main__":
     with Broker() as running:
         print(running.bootstrap, flush=True)
-        running._process.wait()
+        running.process.wait()

@@ -14,6 +14,8 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
+import coverage
+
 ROOT = Path(__file__).resolve().parents[2]
 PATIENCE_SECONDS = 90
 
@@ -117,6 +119,8 @@ def _child(arguments, folder, fault, environment, file_size_limit, executable):
         os.dup2(output.fileno(), 2)
     os.environ.update(environment)
     if file_size_limit:
+        if measuring := coverage.Coverage.current():  # its own file would not fit
+            measuring.save = lambda: None
         resource.setrlimit(resource.RLIMIT_FSIZE, (file_size_limit, file_size_limit))
     if executable:
         del os.environ["PYTHONPATH"]

@@ -22,6 +22,7 @@ from stream_xmatch._store.store import Store
 from stream_xmatch._store.tables import detection_tables
 
 SCHEMA_FILE = Path(__file__).resolve().parents[2] / "schemas" / "association_event.avsc"
+QUICK = {"topic.metadata.refresh.interval.ms": 300}
 COLUMNS = ("detection_id", "exposure_id", "ra", "dec", "sigma", "mjd")
 
 
@@ -156,10 +157,11 @@ class Pipeline:
         self.rows += rows
         self.broker.send(self.topic, messages_of(rows, each))
 
-    def consume(self, *more, topic=True, dead_letters=True, stop_at_end=True):
+    def consume(self, *more, topic=True, dead_letters=True, stop_at_end=True, settings=QUICK):
         """The command's arguments. A flag in `more` wins over the same one here."""
         arguments = ["consume", "--bootstrap", self.broker.bootstrap, "--state", self.state]
-        arguments += ["--events-topic", self.events_topic, "-X", "topic.metadata.refresh.interval.ms=300"]
+        arguments += ["--events-topic", self.events_topic]
+        arguments += [word for item in settings.items() for word in ("-X", "{}={}".format(*item))]
         arguments += ["--topic", self.topic] * topic + ["--dead-letter-topic", self.dead_topic] * dead_letters
         return [*arguments, *["--stop-at-end"] * stop_at_end, *more]
 

@@ -13,6 +13,7 @@ from stream_xmatch._inputs.avro.walk import Code
 from stream_xmatch._inputs.problems import BadRecord, shown
 from stream_xmatch._limits import MAX_NESTING, MAX_SCHEMA_FIELDS
 
+REFERENCES = "stream_xmatch_references"  # a key of a schema, with those that define the names it uses
 _VALUES = {"int": Code.LONG, "long": Code.LONG, "enum": Code.LONG, "float": Code.FLOAT, "double": Code.DOUBLE}
 _VALUES |= {"boolean": Code.BOOLEAN, "string": Code.STRING, "bytes": Code.STRING}
 _WIDTHS = {"float": 4, "double": 8, "boolean": 1}
@@ -35,6 +36,9 @@ class Program:
         self._named: dict[str, tuple[Any, str]] = {}
         self._visits = 0
         try:
+            for referred in schema.get(REFERENCES, ()) if isinstance(schema, dict) else ():
+                self._add(referred, None, "", 0)
+            self._steps.clear()  # only their names were wanted
             self._add(schema, wanted, "", 0)
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise BadRecord("corrupt", f"the Avro schema is not valid ({shown(error)})") from error

@@ -1,0 +1,47 @@
+"""Shares the process's limit on open files among its stores. A month of Rubin is over 500 table files."""
+
+import os
+import resource
+from contextlib import suppress
+
+_WANTED = 1 << 16
+_SPARE = 192  # for sockets, outputs and libraries
+_BESIDE_TABLES = 12  # a store's lock, logs, manifest and folders
+_LEAST_TABLES, _MOST_TABLES = 20, 512  # RocksDB allows no fewer
+
+_stores = 1
+
+
+def limit() -> int:
+    """The limit, once it has been raised as far as this process may."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = _WANTED if hard == resource.RLIM_INFINITY else min(hard, _WANTED)
+    if 0 <= soft < wanted:
+        with suppress(OSError, ValueError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+    soft = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+    return _WANTED if soft == resource.RLIM_INFINITY else soft
+
+
+def unused() -> int:
+    return limit() - len(os.listdir("/proc/self/fd"))
+
+
+def expect_stores(count: int) -> None:
+    """Says how many will be open at once."""
+    global _stores
+    _stores = max(count, 1)
+
+
+def _share() -> int:
+    return (limit() - _SPARE) // _stores - _BESIDE_TABLES
+
+
+def cached_tables() -> int:
+    """How many table files RocksDB may keep open for one store."""
+    return max(_LEAST_TABLES, min(_share() // 4, _MOST_TABLES))
+
+
+def held_tables() -> int:
+    """How many a reader may hold besides, so that a writer cannot delete them under it."""
+    return max(0, min(_share() - cached_tables(), unused() - _SPARE - cached_tables()))
