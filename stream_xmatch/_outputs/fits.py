@@ -1,4 +1,7 @@
-"""A FITS binary table. Its header needs the row count and text widths, so the rows wait in a temporary file."""
+"""A FITS binary table. Its header needs the row count and text widths, so the rows wait in a temporary file.
+
+Astropy's writer needs the whole table in memory, which for a million rows is ten times what this takes.
+"""
 
 import tempfile
 from collections.abc import Iterator

@@ -39,7 +39,7 @@ def test_the_scaled_profile_adds_a_sharded_sky_whose_workers_can_be_multiplied()
 def test_images_are_pinned_and_kafka_is_the_version_that_is_tested():
     images = {name: service["image"] for name, service in compose_services().items()}
     assert all(re.fullmatch(r"stream-xmatch:local|[a-z]+/[a-z]+:v?[\d.]+", image) for image in images.values()), images
-    assert f"<version>{images['kafka'].partition(':')[2]}</version>" in POM.read_text()
+    assert f"<kafka.version>{images['kafka'].partition(':')[2]}<" in POM.read_text()
 
 
 def test_grafanas_settings_point_at_what_is_mounted():
