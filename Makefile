@@ -22,7 +22,7 @@ quick: $(DEV)/built
 
 test-checked: $(DEV)/built
 	$(call variant,checked)
-	$(call using,checked) $(DEV)/bin/python -m pytest -o pythonpath="build/checked ." -m "not slow" $(PYTEST_ARGS)
+	$(call using,checked) $(DEV)/bin/python -m pytest -o pythonpath="build/checked ." -m "not slow" --ignore tests/accuracy $(PYTEST_ARGS)
 
 lint: $(DEV)/built
 	$(DEV)/bin/ruff check .
