@@ -60,7 +60,7 @@ variant = STREAM_XMATCH_BUILD=$(1) $(DEV)/bin/python setup.py --quiet build --bu
 using = STREAM_XMATCH_BUILD=$(1) PYTHONSAFEPATH=1 PYTHONPATH=$(CURDIR)/build/$(1):$(CURDIR)
 
 $(DEV)/built: $(DEV)/installed $(CYTHON)
-	$(if $(filter %.pyx %.pxd,$?),$(DEV)/bin/python setup.py --quiet build_ext --inplace)
+	test -z "$$(find $(CYTHON) -newer $@)" || $(DEV)/bin/python setup.py --quiet build_ext --inplace
 	touch $@
 
 $(DEV)/installed: pyproject.toml setup.py constraints.txt

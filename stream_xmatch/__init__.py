@@ -11,6 +11,7 @@ from stream_xmatch._errors import InputError, SettingsError, StoreError, XMatchE
 if TYPE_CHECKING:
     from stream_xmatch._api.matcher import Matcher, Update
     from stream_xmatch._api.oneshot import Match, match
+    from stream_xmatch._api.reader import StoreReader
     from stream_xmatch._api.sources import read_events
     from stream_xmatch._events.fold import Fold
     from stream_xmatch._model.detections import Reject
@@ -25,6 +26,7 @@ __all__ = [
     "Settings",
     "SettingsError",
     "StoreError",
+    "StoreReader",
     "Update",
     "XMatchError",
     "match",
@@ -38,6 +40,7 @@ _HOMES = {
     "Matcher": "_api.matcher",
     "Reject": "_model.detections",
     "Settings": "_model.settings",
+    "StoreReader": "_api.reader",
     "Update": "_api.matcher",
     "match": "_api.oneshot",
     "read_events": "_api.sources",

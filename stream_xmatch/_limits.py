@@ -6,6 +6,7 @@ MAX_ERROR_ARCSEC = 600.0
 MAX_MOTION_MAS = 100_000.0  # a year; ten times that of Barnard's star
 MAX_MJD = 1e7  # on either side of zero, for a source that may move
 MAX_ID_BYTES = 256
+MAX_BAND_BYTES = 16  # part of the stored format
 MAX_SURVEYS = 65_535
 # Bounds the size prior's share of the linking radius.
 MAX_OBJECT_DETECTIONS = 1_000_000

@@ -109,8 +109,7 @@ def match(
     settings = settings or Settings()
     read = ReadOptions(columns=columns or {}, sigma=sigma, epoch=epoch, frame=frame, error_kind=error_kind, table=table)
     gathered = gather(catalogs, read, names)
-    waiting = [catalog for catalog in gathered if catalog.can_be_read_again and not with_columns]
-    run = Run(gathered, settings, read, lambda catalog: not any(catalog is each for each in waiting))
+    run = Run(gathered, settings, read, [with_columns or not catalog.can_be_read_again for catalog in gathered])
     with scratch_store() as store:
         engine = Engine(store, settings, keep_events=False, learns=False)
         rejects = [reject for step in run.steps(engine) for reject in step.parcel.rejects]
@@ -123,6 +122,5 @@ def match(
     given = Given(run.given)
     detections = with_own_columns(partition, given, run.surveys) if with_columns else partition.detections
     detections = detections.take(arrow.from_ints(np.argsort(given.places(partition.detections))))
-    kept = [c if any(c is each for each in waiting) else own for c, own in zip(gathered, run.given, strict=True)]
-    later = _Join(partition, kept, run.read, run.surveys, join)
+    later = _Join(partition, run.kept, run.read, run.surveys, join)
     return Match(detections, partition.objects, rejects, asdict(engine.counters), later)

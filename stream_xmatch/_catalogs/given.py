@@ -14,7 +14,7 @@ from stream_xmatch._inputs.tables.originals import whole_table
 from stream_xmatch._model import arrow
 from stream_xmatch._model.detections import Detections
 from stream_xmatch._model.ids import MISSING, Ids
-from stream_xmatch._store.tables import table_of
+from stream_xmatch._store.tables import photometry_columns, table_of
 
 
 def _id_column(ids: Ids) -> arrow.Arrow:
@@ -34,7 +34,7 @@ def _as_table(d: Detections) -> pa.Table:
     """Alerts have no columns, so what was read from them stands in."""
     ids = {name: _id_column(getattr(d, name)) for name in ("detection_id", "exposure_id", "survey_object_id")}
     errors = {"ra_err_arcsec": d.ra_err, "dec_err_arcsec": d.dec_err}
-    return table_of({**ids, "ra": d.ra, "dec": d.dec, **errors, "mjd": d.mjd})
+    return table_of({**ids, "ra": d.ra, "dec": d.dec, **errors, "mjd": d.mjd, **photometry_columns(d.photometry)})
 
 
 class Given:

@@ -1,6 +1,6 @@
 """One match from start to end, for the command and the API alike."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from stream_xmatch._catalogs.catalog import Catalog
@@ -26,7 +26,7 @@ class Run:
         catalogs: Sequence[Catalog],
         settings: Settings,
         read: ReadOptions,
-        keeps: Callable[[Catalog], bool] | None,
+        keeps: Sequence[bool] | None,
     ) -> None:
         self.catalogs, self.read = catalogs, options_for(catalogs, settings.survey, read)
         self._settings, self._keeps = settings, keeps
@@ -39,6 +39,12 @@ class Run:
         """In the order given. A catalog with nothing usable is among them, so that a join does not overlook it."""
         return list(self._origins)
 
+    @property
+    def kept(self) -> list[Given | Catalog]:
+        """Each catalog's columns, or the catalog itself where those must be read again."""
+        choices = zip(self._keeps or (), self.given, self.catalogs, strict=True)
+        return [given if keep else catalog for keep, given, catalog in choices]
+
     def steps(self, engine: Engine) -> Iterator[Step]:
         """Matches all the rows, and then solves the whole again."""
         for batch in steps_of(self._batches()):
@@ -48,8 +54,8 @@ class Run:
         yield from engine.finish()
 
     def _batches(self) -> Iterator[Batch]:
-        for catalog, given in zip(self.catalogs, self.given, strict=True):
-            keep, empty = bool(self._keeps and self._keeps(catalog)), True
+        for number, (catalog, given) in enumerate(zip(self.catalogs, self.given, strict=True)):
+            keep, empty = bool(self._keeps and self._keeps[number]), True
             for piece in catalog_pieces(catalog, replace(self.read, keep_columns=keep)):
                 for survey in piece.batch.detections.surveys if len(piece.batch.detections) else ():
                     self._origins.setdefault(survey, Origin(catalog.label, piece.picks))

@@ -52,21 +52,17 @@ def command(
     """
     import json
 
-    import pyarrow as pa
-
-    from stream_xmatch._inspect.report import nearest_first, records
+    from stream_xmatch._inspect.lookup import cone_table
+    from stream_xmatch._inspect.report import records
     from stream_xmatch._inspect.text import columns
-    from stream_xmatch._model.sky import DAYS_IN_A_YEAR, J2000_MJD
     from stream_xmatch._outputs.tables import write_tables
-    from stream_xmatch._store.queries import Cone, objects_in_cone
+    from stream_xmatch._store.queries import Cone
     from stream_xmatch._store.stores import open_stores
 
     arcsec = _angle(radius, "RADIUS", "arcsec", "deg")
-    mjd = None if epoch is None else J2000_MJD + (epoch - 2000) * DAYS_IN_A_YEAR
-    cone = Cone(_angle(ra, "RA", "deg", "hourangle"), _angle(dec, "DEC", "deg", "deg"), arcsec, mjd)
+    cone = Cone.in_year(_angle(ra, "RA", "deg", "hourangle"), _angle(dec, "DEC", "deg", "deg"), arcsec, epoch)
     with open_stores(states) as stores:
-        tables = [nearest_first(store, objects_in_cone(store, cone)[0], cone) for store in stores]
-    table = pa.concat_tables(tables).sort_by("separation_arcsec")
+        table = cone_table(stores, cone)
     if output:
         write_tables([table], output)
         click.echo(f"Wrote {len(table):,} objects to {output}.")

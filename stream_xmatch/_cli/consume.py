@@ -51,9 +51,9 @@ def command(
       stream-xmatch consume --bootstrap localhost:9092 --topic-pattern 'ztf_[0-9]+_programid1' \\
           --events-topic associations --state sky --metrics-port 9464
     """
-    outputs = {topic_out.name, dead_letter_topic} if topic_out.address.bootstrap == address.bootstrap else set()
-    if outputs & set(alerts.names) or dead_letter_topic == topic_out.name:
-        raise click.UsageError("the input, events and dead-letter topics must all differ")
+    outputs = {*topic_out.names, dead_letter_topic} if topic_out.address.bootstrap == address.bootstrap else set()
+    if outputs & set(alerts.names) or dead_letter_topic in topic_out.names:
+        raise click.UsageError("the input, events, objects and dead-letter topics must all differ")
     if dead_letter_topic and rejects:
         raise click.UsageError("give --dead-letter-topic or --rejects, not both")
     began = time.monotonic()

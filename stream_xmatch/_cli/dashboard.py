@@ -1,6 +1,6 @@
 """`stream-xmatch dashboard`."""
 
-from contextlib import suppress
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
 import click
@@ -9,19 +9,25 @@ from stream_xmatch._cli.kafka_options import TopicName, cluster_options, events_
 from stream_xmatch._cli.options import common_options, option
 from stream_xmatch._control import Control, Stopped
 
+_DIRECTNESS = [click.ParameterSource.COMMANDLINE, click.ParameterSource.ENVIRONMENT, click.ParameterSource.DEFAULT_MAP]
 
-def _reads_topic(events: Path | None, events_topic: str | None) -> bool:
-    """A settings file may name both, for other commands. Then the one that was given more directly counts."""
-    if not events or not events_topic:
-        if not events and not events_topic:
-            raise click.UsageError("give --events FILE, or --bootstrap and --events-topic")
-        return bool(events_topic)
-    order = [click.ParameterSource.COMMANDLINE, click.ParameterSource.ENVIRONMENT, click.ParameterSource.DEFAULT_MAP]
-    sources = map(click.get_current_context().get_parameter_source, ("events", "events_topic"))
-    file, topic = (order.index(source) for source in sources if source)
-    if file == topic:
+
+def _sources(**given: object) -> set[str]:
+    """Which of the store, the events file and the topic to read.
+
+    A settings file may name them all, for other commands. So the events that were given most directly count, and a
+    store counts beside them only as a flag.
+    """
+    source_of = click.get_current_context().get_parameter_source
+    rank = {name: _DIRECTNESS.index(source_of(name) or _DIRECTNESS[0]) for name, value in given.items() if value}
+    if not rank:
+        raise click.UsageError("give --events FILE, --state FOLDER, or --bootstrap and --events-topic")
+    if len(rank) > 1 and rank.get("states"):
+        del rank["states"]
+    chosen = {name for name in rank if rank[name] == min(rank.values())}
+    if chosen >= {"events", "events_topic"}:
         raise click.UsageError("give --events or --events-topic, not both")
-    return topic < file
+    return chosen
 
 
 def _not_empty(ctx: click.Context, parameter: click.Parameter, host: str) -> str:
@@ -33,6 +39,13 @@ def _not_empty(ctx: click.Context, parameter: click.Parameter, host: str) -> str
 @click.command()
 @option("--events", type=click.Path(dir_okay=False, path_type=Path), help="Events file to follow: .jsonl or .avro.")
 @option("--events-topic", type=TopicName(), help="Events topic to follow, in place of a file.")
+@option(
+    "--state",
+    "states",
+    type=click.Path(file_okay=False, path_type=Path),
+    multiple=True,
+    help="Store to show, and to serve as an API and a cone search. For a sharded sky, each worker's folder.",
+)
 @cluster_options(required=False)
 @events_cluster_options
 @option(
@@ -50,8 +63,19 @@ def _not_empty(ctx: click.Context, parameter: click.Parameter, host: str) -> str
     show_default=True,
     help="Memory for events. Past it the oldest are dropped.",
 )
+@option(
+    "--max-radius",
+    type=click.FloatRange(0, 180 * 3600, min_open=True),
+    metavar="ARCSEC",
+    default=3600,
+    show_default=True,
+    help="The widest cone that the store is asked for.",
+)
+@option("--max-rows", type=click.IntRange(min=1), default=10_000, show_default=True, help="In one answer of the store.")
+@option("--max-requests", type=click.IntRange(1, 64), default=8, show_default=True, help="To the store at once.")
 @common_options
 def command(
+    states: tuple[Path, ...],
     events: Path | None,
     events_topic: str | None,
     bootstrap: str | None,
@@ -62,32 +86,52 @@ def command(
     port: int,
     allow_host: tuple[str, ...],
     history_mb: int,
+    max_radius: float,
+    max_rows: int,
+    max_requests: int,
 ) -> None:
-    """Show association events in a browser, live or after the fact.
+    """Show events or a store in a browser, and serve the store to TOPCAT, Aladin and programs.
 
-    It only reads events, and needs no store. Ctrl-C stops it.
+    Events show how each object came to be. A store shows the present, and adds a JSON API and the IVOA Simple Cone
+    Search. It only reads, and works while the store is in use. Ctrl-C stops it.
 
     \b
     Examples:
       stream-xmatch dashboard --events events.jsonl
-      stream-xmatch dashboard --bootstrap localhost:9092 --events-topic associations
+      stream-xmatch dashboard --state sky
+      stream-xmatch dashboard --bootstrap localhost:9092 --events-topic associations --state sky
     """
-    topic = events_topic if _reads_topic(events, events_topic) else None
-    control = Control()
-    with suppress(Stopped), control.catching_signals():
+    sources = _sources(states=states, events=events, events_topic=events_topic)
+    control, budget = Control(), history_mb * 10**6
+    with suppress(Stopped), control.catching_signals(), ExitStack() as stack:
         from stream_xmatch._dashboard.board import Board
         from stream_xmatch._dashboard.server import serving
 
-        board = Board(f"topic {topic}" if topic else Path(events or "").name, history_mb * 10**6)
-        if topic:
+        store = None
+        if "states" in sources:
+            from stream_xmatch._dashboard.public import Limits
+            from stream_xmatch._dashboard.shelf import Shelf
+            from stream_xmatch._dashboard.store_routes import StoreRoutes
+            from stream_xmatch._dashboard.stored import StoreFollower
+
+            shelf = stack.enter_context(closing(Shelf(states)))
+            store = StoreRoutes(shelf, Limits(max_radius, max_rows), max_requests)
+        if events_topic and "events_topic" in sources:
             from stream_xmatch._dashboard.follow_topic import TopicFollower
 
+            board = Board(f"topic {events_topic}", budget)
             cluster = events_address(bootstrap, kafka, events_bootstrap, events_kafka).connect(control)
-            follow = TopicFollower(cluster, topic, board).run
-        else:
+            follow = TopicFollower(cluster, events_topic, board).run
+        elif events and "events" in sources:
             from stream_xmatch._dashboard.follow_file import FileFollower
 
-            follow = FileFollower(Path(events or ""), board, control).run
-        with serving(board, host, port, allow_host) as url:
-            click.echo(f"The dashboard is at {url} (Ctrl-C stops it).")
-            follow()
+            board = Board(events.name, budget)
+            follow = FileFollower(events, board, control).run
+        else:
+            board = Board(f"store {states[0].resolve().name}", budget, stored=True)
+            follow = StoreFollower(shelf, board, control).run
+        url = stack.enter_context(serving(board, host, port, allow_host, store))
+        click.echo(f"The dashboard is at {url} (Ctrl-C stops it).")
+        if store:
+            click.echo(f"The cone search is at {url}scs? and the API under {url}v1/.")
+        follow()

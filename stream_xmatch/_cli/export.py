@@ -42,8 +42,13 @@ def check_outputs(*tables: Path | None) -> None:
 @states_option
 @click.option("--detections", type=_FILE, help="Table of each detection with its object.")
 @click.option("--objects", type=_FILE, help="Table of the objects.")
+@click.option(
+    "--snapshot",
+    type=click.Path(file_okay=False, path_type=Path),
+    help="Folder for both tables, the merged ids and their place in the log, from which a reader of events can start.",
+)
 @common_options
-def command(states: tuple[Path, ...], detections: Path | None, objects: Path | None) -> None:
+def command(states: tuple[Path, ...], detections: Path | None, objects: Path | None, snapshot: Path | None) -> None:
     """Write the store's partition as tables.
 
     The name gives the format: .csv, .tsv, .ecsv, .parquet, .fits or .vot. Both tables are of one moment, even while
@@ -53,12 +58,13 @@ def command(states: tuple[Path, ...], detections: Path | None, objects: Path | N
     Example:
       stream-xmatch export --state sky --detections detections.csv --objects objects.parquet
     """
+    from stream_xmatch._events.snapshot import write_snapshot
     from stream_xmatch._outputs.tables import write_tables
     from stream_xmatch._store.stores import open_stores
     from stream_xmatch._store.tables import detection_tables, object_tables
 
-    if not (detections or objects):
-        raise click.UsageError("give --detections FILE, --objects FILE, or both")
+    if not (detections or objects or snapshot):
+        raise click.UsageError("give --detections FILE, --objects FILE, or both; or --snapshot FOLDER")
     check_outputs(detections, objects)
     with tidy_on_sigterm(), open_stores(states) as stores:
         if detections:
@@ -67,3 +73,8 @@ def command(states: tuple[Path, ...], detections: Path | None, objects: Path | N
         if objects:
             write_tables(object_tables(*stores), objects)
             click.echo(f"Wrote {sum(store.totals.objects for store in stores):,} objects to {objects}.")
+        if snapshot:
+            write_snapshot(stores, snapshot)
+            click.echo(f"Wrote a snapshot to {snapshot}.")
+        if len(stores) == 1:
+            click.echo(f"That is the state after event {stores[0].totals.events:,}.")

@@ -100,11 +100,17 @@ class EventsTopic:
     name: str
     form: str
     registry: str | None = field(repr=False)
+    objects: str | None  # the topic of objects
+
+    @property
+    def names(self) -> set[str]:
+        return {self.name, self.objects or self.name}
 
     def publisher(self, store: Store, control: Control, dead_letter_topic: str | None = None) -> Publisher:
         from stream_xmatch._kafka.publisher import Publisher
 
-        return Publisher(self.address.connect(control), store, self.name, self.form, self.registry, dead_letter_topic)
+        cluster = self.address.connect(control)
+        return Publisher(cluster, store, self.name, self.form, self.registry, dead_letter_topic, self.objects)
 
 
 def events_topic_options(required: bool, one_cluster: bool = False) -> Callable[[Function], Function]:
@@ -113,7 +119,11 @@ def events_topic_options(required: bool, one_cluster: bool = False) -> Callable[
     def decorate(function: Function) -> Function:
         @functools.wraps(function)
         def collect(
-            events_topic: str | None, events_format: str | None, events_registry: str | None, **values: Any
+            events_topic: str | None,
+            events_format: str | None,
+            events_registry: str | None,
+            objects_topic: str | None,
+            **values: Any,
         ) -> Any:
             where = {key: values.pop(key, {}) for key in ("bootstrap", "kafka", "events_bootstrap", "events_kafka")}
             form = events_format or ("confluent" if events_registry else "avro")
@@ -121,12 +131,17 @@ def events_topic_options(required: bool, one_cluster: bool = False) -> Callable[
                 raise click.UsageError("--events-format confluent and --events-registry go together")
             if required:
                 values["address"] = Address(where["bootstrap"], where["kafka"])
-            topic = EventsTopic(events_address(**where), events_topic, form, events_registry) if events_topic else None
+            if objects_topic and events_topic in (None, objects_topic):
+                raise click.UsageError("--objects-topic needs an --events-topic, and must differ from it")
+            if not events_topic:
+                return function(topic_out=None, **values)
+            topic = EventsTopic(events_address(**where), events_topic, form, events_registry, objects_topic)
             return function(topic_out=topic, **values)
 
         return stack(
             cluster_options(required),
             option("--events-topic", type=TopicName(), required=required, help="Topic for events. Made if missing."),
+            option("--objects-topic", type=TopicName(), help="Compacted topic for each object's present summary."),
             option(
                 "--events-format",
                 type=click.Choice(["avro", "json", "confluent"]),

@@ -140,7 +140,7 @@ def command(
     outputs.check()
     gathered = gather(catalogs, read)
     outputs.check_inputs(gathered)
-    run = Run(gathered, settings, read, (lambda _: True) if joined or (output and with_columns) else None)
+    run = Run(gathered, settings, read, [True] * len(gathered) if joined or (output and with_columns) else None)
     with tidy_on_sigterm(), scratch_store() as store:
         engine = Engine(store, settings, keep_events=False, learns=False)
         with open_delivery(store) as delivery:

@@ -19,7 +19,9 @@ from stream_xmatch._errors import InputError
 )
 @click.option("--all", "everything", is_flag=True, help="List all members and rivals, however many.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON record for each object.")
-@click.option("--plot", type=click.Path(dir_okay=False, path_type=Path), help="Draw its component: .png, .svg or .pdf.")
+@click.option(
+    "--plot", type=click.Path(dir_okay=False, path_type=Path), help="Draw it and its light curve: .png, .svg or .pdf."
+)
 @common_options
 def command(
     name: str, states: tuple[Path, ...], kind: str | None, everything: bool, as_json: bool, plot: Path | None

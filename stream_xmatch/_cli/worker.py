@@ -49,14 +49,17 @@ def command(
     Example:
       stream-xmatch worker --bootstrap localhost:9092 --sky-topic sky --events-topic associations --state stores/a
     """
-    if topic_out.name in sky.topics:
-        raise click.UsageError("the events topic must differ from the sky's topics and the dead-letter topic")
+    if topic_out.names & set(sky.topics):
+        raise click.UsageError(
+            "the events and objects topics must differ from the sky's topics and the dead-letter topic"
+        )
     began = time.monotonic()
     with service.running(stop_at_end, "the next owner of each partition goes on from its last commit") as run:
-        from stream_xmatch._cluster.agreements import EventsOutlet, agree_on_settings
+        from stream_xmatch._cluster.agreements import EventsOutlet, agree_on_settings, note_objects_topic
         from stream_xmatch._cluster.metrics import WorkerMetrics
         from stream_xmatch._cluster.owner import Post
         from stream_xmatch._cluster.worker import Worker
+        from stream_xmatch._kafka.objects import ObjectsTopic
         from stream_xmatch._kafka.registration import register_schema
         from stream_xmatch._store.store import is_store
 
@@ -68,7 +71,11 @@ def command(
         settings = agree_on_settings(layout, settings)
         schema_id = register_schema(topic_out.registry, topic_out.name, run.control) if topic_out.registry else 0
         events = EventsOutlet(layout, topic_out.name, topic_out.form, schema_id)
-        post = Post(layout, state, settings, batch_size, events, sky.dead_letters)
+        objects = None
+        if topic_out.objects:
+            note_objects_topic(layout, topic_out.objects)
+            objects = ObjectsTopic(layout.cluster, topic_out.objects, topic_out.form, topic_out.registry)
+        post = Post(layout, state, settings, batch_size, events, sky.dead_letters, objects)
         layout.cluster.patiently(f"topic {sky.dead_letters}", post.check)
         worker = run.enter_context(closing(Worker(post, metrics)))
         run.finished, counters = worker.run(stop_at_end), worker.counters

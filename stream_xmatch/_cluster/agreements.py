@@ -5,10 +5,12 @@ from typing import Any
 
 from stream_xmatch._cluster.layout import Layout, holds_messages
 from stream_xmatch._errors import SettingsError
+from stream_xmatch._kafka import wire
 from stream_xmatch._kafka.cluster import BrokerError, Topics
+from stream_xmatch._model.events import EventBlock
 from stream_xmatch._model.settings import EDITION, PRESETS, Model, Settings
 
-_EVENTS = "events"
+_EVENTS, _OBJECTS = "events", "objects"
 _ANY_OTHER = "(any other)"
 
 
@@ -45,11 +47,20 @@ def events_topics(layout: Layout) -> list[dict[str, Any]]:
     return [value for key, value in layout.records.items() if key.startswith(_EVENTS)]
 
 
+def note_objects_topic(layout: Layout, name: str) -> None:
+    layout.agree(f"{_OBJECTS} {name}", {"name": name})
+
+
+def output_topics(layout: Layout) -> set[str]:
+    """The topics of events and of objects, which a pattern for alerts may match."""
+    return {value["name"] for key, value in layout.records.items() if key.startswith((_EVENTS, _OBJECTS))}
+
+
 class EventsOutlet:
     """The sky's one events topic. With two, each would hold half of some object's versions."""
 
     def __init__(self, layout: Layout, name: str, form: str, schema_id: int) -> None:
-        self.name, self.form, self.schema_id, self._layout = name, form, schema_id, layout
+        self.name, self._form, self._schema_id, self._layout = name, form, schema_id, layout
         self._missing = False
         layout.cluster.needs(name, "Write")
         self._id: str = layout.cluster.patiently(f"topic {name}", self._open)["id"]
@@ -75,6 +86,9 @@ class EventsOutlet:
         if (agreed := layout.agree(f"{_EVENTS} {len(before)}", record)) != record:
             raise self._not_ours(agreed)
         return record
+
+    def messages(self, events: EventBlock, sender: str) -> wire.Messages:
+        return wire.event_messages(self.name, events, sender, self._form, self._schema_id)
 
     def _not_ours(self, record: dict[str, Any]) -> SettingsError:
         sky = self._layout.names.detections

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from confluent_kafka import KafkaException
 
-from stream_xmatch._cluster.agreements import events_topics
+from stream_xmatch._cluster.agreements import output_topics
 from stream_xmatch._cluster.group import Group
 from stream_xmatch._cluster.layout import Layout
 from stream_xmatch._kafka.cluster import BrokerError, Partition, Topic, Topics, partitions_of
@@ -35,7 +35,7 @@ class Alerts:
         self._goal: dict[Partition, int] = {}  # for --stop-at-end
         self._missing: set[str] = set()
         self._skipping: list[str] = []  # the ids of the topics whose old alerts --from-latest passed over
-        self._outputs = {record["name"] for record in events_topics(layout)}  # which a pattern may match
+        self._outputs = output_topics(layout)  # which a pattern may match
         self._starting = True
 
     def start(self) -> None:
@@ -59,7 +59,7 @@ class Alerts:
         wanted, names = self._wanted, set(found)
         if wanted.pattern and names - self._topics.keys():
             self._layout.refresh()
-            self._outputs = {record["name"] for record in events_topics(self._layout)}
+            self._outputs = output_topics(self._layout)
         if wanted.stop_at_end and not self._starting:
             names &= self._topics.keys()
         present = {name: topic for name, topic in found.items() if name in names - self._outputs}

@@ -7,6 +7,7 @@ drop the Owner and make another.
 import logging
 import time
 from collections import deque
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -20,11 +21,14 @@ from stream_xmatch._cluster.layout import START_AGAIN, Layout
 from stream_xmatch._cluster.transactions import Transactor
 from stream_xmatch._engine.engine import Step
 from stream_xmatch._errors import StoreError
+from stream_xmatch._events.summaries import Summaries, summaries_after, summaries_of
 from stream_xmatch._kafka import wire
 from stream_xmatch._kafka.cluster import BrokerError, Partition, Topics
 from stream_xmatch._kafka.marks import Mark, checksum, mark_of, restored
+from stream_xmatch._kafka.objects import ObjectsTopic
 from stream_xmatch._kafka.reader import Reader
 from stream_xmatch._model.detections import Reject
+from stream_xmatch._model.records import Prior
 from stream_xmatch._model.settings import Settings
 from stream_xmatch._shard.letters import NOTHING, in_one_step
 from stream_xmatch._shard.shard import Prepared, Shard
@@ -36,6 +40,7 @@ log = logging.getLogger(__name__)
 INPUT = "sky:input"  # the next offset of the detections topic. It is part of the state, and so of the changelog.
 APPLIED = "local:changelog"  # the next offset of the changelog
 _INPUT_MARKS, _APPLIED_MARKS = "sky:input marks", "local:changelog marks"  # of the last message before each of those
+_OBJECTS = "sky:objects"  # the objects topic that every step so far has written to
 _TRANSACTION_SECONDS = 60
 _LINGER_SECONDS = 0.1
 # A step costs some milliseconds however small it is. So after a short burst, small ones are spaced out.
@@ -54,6 +59,7 @@ class Post:
     batch_size: int
     events: EventsOutlet
     dead_letters: str
+    objects: ObjectsTopic | None = None
 
     def __post_init__(self) -> None:
         self.layout.cluster.needs(self.dead_letters, "Write")
@@ -61,13 +67,16 @@ class Post:
             self.layout.cluster.needs(name, "Read", "Write")
 
     def topics(self) -> set[str]:
-        return {*self.layout.names.reserved, self.events.name, self.dead_letters}
+        objects = [self.objects.name] if self.objects else []
+        return {*self.layout.names.reserved, self.events.name, self.dead_letters, *objects}
 
     def check(self, found: Topics | None = None) -> None:
         """Raises if a topic is not as it was. Only the dead-letter topic can simply be made again."""
         found = self.layout.cluster.describe(self.topics()) if found is None else found
         self.layout.check(found)
         self.events.check(found)
+        if self.objects:
+            self.objects.follow(found)
         if self.dead_letters not in found:
             self.layout.cluster.ensure_topic(self.dead_letters)
 
@@ -210,6 +219,7 @@ class Owner:
     def step(self, ticket: Any) -> Taken:
         """After a KafkaException, this Owner must be closed."""
         assert self._shard is not None
+        mirrored = self._mirror(ticket)
         began, batch = time.monotonic(), self._next_batch()
         # 1. Work the step out. Nothing has changed yet.
         payloads = [NOTHING if item.received_at_ms is None else item.message.value() for item in batch]
@@ -223,7 +233,7 @@ class Owner:
             prepared = replace(prepared, step=_with_strays(prepared.step, strays))
         position = self._waiting[used].message.offset() if used < len(self._waiting) else self._read_to
         marks = {_INPUT_MARKS: [mark_of(batch[-1].message)]} if batch else {}
-        changes, solved = prepared.changes({INPUT: position, **marks}), time.monotonic()
+        changes, solved = prepared.changes({INPUT: position, **marks, **mirrored}), time.monotonic()
         # 2. Commit all of it to Kafka, or none.
         last = self._transact(prepared, changes, position, received_at_ms, ticket)
         # After a retry the broker may not say the offset. An older one only makes the next catching up longer.
@@ -241,6 +251,20 @@ class Owner:
         size = sum(len(key) + len(value or b"") for key, value in changes)
         return Taken(prepared.step, used, received_at_ms, solved - began, size)
 
+    def _mirror(self, ticket: Any) -> dict[str, Any]:
+        """Fills the objects topic, unless it has all of this partition's. Returns what the next step must record."""
+        objects, mirrored = self._post.objects, self.store.position(_OBJECTS)
+        if mirrored == (objects and objects.mark):
+            return {}
+        if objects is None:
+            log.warning("without --objects-topic, topic %s falls behind partition %d", mirrored.split()[0], self.number)
+            return {_OBJECTS: None}
+        sender = sender_of(self._post.layout.id, self.number)
+        for summaries in objects.filling(self.store, objects.check_owner(sender, None)):
+            with self._producer.transaction({self.input: self.position}, ticket):
+                self._producer.send(objects.messages(summaries, sender))
+        return {_OBJECTS: objects.mark}
+
     def _transact(
         self,
         prepared: Prepared,
@@ -254,16 +278,17 @@ class Owner:
         sender, delivered = sender_of(post.layout.id, self.number), []
         with producer.transaction({self.input: position}, ticket):
             keys, values = zip(*changes, strict=True)
-            record = partial(producer.send, self.changelog[0], partition=self.number)
-            record(keys[:-1], values[:-1])
-            record(keys[-1:], values[-1:], on_delivery=lambda _, entry: delivered.append(entry.offset()))
+            producer.send(wire.Messages(self.changelog[0], keys[:-1], values[:-1]), partition=self.number)
+            last = wire.Messages(self.changelog[0], keys[-1:], values[-1:])
+            producer.send(last, partition=self.number, on_delivery=lambda _, entry: delivered.append(entry.offset()))
             if len(parcel.events):
-                bodies = wire.event_values(parcel.events, post.events.form, post.events.schema_id)
-                headers = wire.event_headers(sender, post.events.form)
-                producer.send(post.events.name, map(str, parcel.events.object_ids.tolist()), bodies, headers=headers)
+                producer.send(post.events.messages(parcel.events, sender))
+            if post.objects:
+                for summaries in _summaries(prepared):
+                    producer.send(post.objects.messages(summaries, sender))
             for partition, letter in prepared.mail:
                 headers = envelope(1 + len(letter) // _LETTER_ROW_BYTES, received_at_ms)
-                producer.send(self.input[0], [None], [letter], partition=partition, headers=headers)
+                producer.send(wire.Messages(self.input[0], [None], [letter], headers), partition=partition)
             producer.set_aside(post.dead_letters, sender, parcel.step, parcel.rejects)
         return next((offset for offset in delivered if offset is not None and offset >= 0), None)
 
@@ -277,9 +302,18 @@ class Owner:
         self.store.close()
 
 
+def _summaries(prepared: Prepared) -> Iterator[Summaries]:
+    """An object may have been on its way here while the objects topic was filled, so each arrival is written too."""
+    step, txn = prepared.step, prepared.txn
+    if len(step.parcel.events):
+        yield summaries_after(step.parcel.events)
+    if len(step.quiet_arrivals):
+        yield summaries_of(step.quiet_arrivals, Prior.of(txn.model), txn.totals)
+
+
 def _with_strays(step: Step, strays: list[Any]) -> Step:
     """Adds messages that no router wrote to the step's rejects."""
     reason = "no router wrote this message; alerts go to the topics that `route` reads"
     rejects = [*step.parcel.rejects, *(Reject(wire.origin(m), "foreign", reason, m.value() or b"") for m in strays)]
     counters = replace(step.counters, received=step.counters.received + len(strays), rejected=len(rejects))
-    return Step(replace(step.parcel, rejects=rejects), counters)
+    return replace(step, parcel=replace(step.parcel, rejects=rejects), counters=counters)

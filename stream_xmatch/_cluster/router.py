@@ -15,6 +15,7 @@ from stream_xmatch._cluster.metrics import RouterMetrics
 from stream_xmatch._cluster.sorting import by_partition, routable
 from stream_xmatch._cluster.transactions import Transactor, why_failed
 from stream_xmatch._kafka.batching import Batcher, Gathered
+from stream_xmatch._kafka.wire import Messages
 
 log = logging.getLogger(__name__)
 
@@ -97,7 +98,7 @@ class Router:
             with producer.transaction(offsets, self._alerts.group.ticket, self._alerts.marks_as_text):
                 for partition, count, value in by_partition(detections, layout.tiling):
                     headers = envelope(count, gathered.received_at_ms)
-                    producer.send(layout.names.detections, [None], [value], partition=partition, headers=headers)
+                    producer.send(Messages(layout.names.detections, [None], [value], headers), partition=partition)
                 producer.set_aside(self._dead_letters, layout.id, self._steps, rejects)
         except KafkaException as error:
             # Whether it was committed, the group's offsets will tell.

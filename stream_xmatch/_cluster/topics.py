@@ -2,11 +2,10 @@
 
 from dataclasses import dataclass
 
-from stream_xmatch._kafka.cluster import LARGEST_MESSAGE, BrokerError, Cluster, Topic
+from stream_xmatch._kafka.cluster import COMPACTED, LARGEST_MESSAGE, Cluster, Topic
 
 _LARGE = {"max.message.bytes": str(LARGEST_MESSAGE)}
 _FOR_EVER = {"cleanup.policy": "delete", "retention.ms": "-1", "retention.bytes": "-1"}
-_COMPACTED = {"cleanup.policy": "compact"}
 # Kafka neither compacts nor frees the segment that it is writing, and by default that holds 1 GB or a week.
 _SHORT_SEGMENTS = {"segment.bytes": str(128 << 20), "segment.ms": str(3_600_000)}
 
@@ -37,25 +36,13 @@ class Names:
 
 
 def ensure_layout_topic(cluster: Cluster, names: Names) -> Topic:
-    return _ensure(cluster, names.layout, 1, _FOR_EVER, {})
+    return cluster.ensure_configured(names.layout, 1, _FOR_EVER, {})
 
 
 def ensure_detections_topic(cluster: Cluster, names: Names, partitions: int) -> Topic:
     # A lost hand-over cannot be replayed from any archive. So nothing expires, and workers delete what they have read.
-    return _ensure(cluster, names.detections, partitions, {}, _FOR_EVER | _LARGE | _SHORT_SEGMENTS)
+    return cluster.ensure_configured(names.detections, partitions, {}, _FOR_EVER | _LARGE | _SHORT_SEGMENTS)
 
 
 def ensure_changelog(cluster: Cluster, names: Names, partitions: int) -> Topic:
-    return _ensure(cluster, names.changelog, partitions, _COMPACTED, _LARGE | _SHORT_SEGMENTS)
-
-
-def _ensure(cluster: Cluster, name: str, partitions: int, needed: dict[str, str], wanted: dict[str, str]) -> Topic:
-    topic = cluster.ensure_topic(name, partitions, needed | wanted)
-    config = cluster.topic_config(name)
-    for key, value in needed.items():
-        if config.get(key, value) != value:
-            raise BrokerError(
-                f"topic {name} has {key}={config[key]}, under which Kafka would discard what the sky needs; "
-                f"set it to {value}"
-            )
-    return topic
+    return cluster.ensure_configured(names.changelog, partitions, COMPACTED, _LARGE | _SHORT_SEGMENTS)

@@ -1,6 +1,6 @@
 """A transactional producer. After any failure it is closed, and its successor settles what was left open."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -73,20 +73,13 @@ class Transactor:
 
         self._finish(offer)
 
-    def send(self, topic: str, keys: Iterable[Any], values: Iterable[bytes | None], **alike: Any) -> None:
-        """`alike` are arguments of `Producer.produce` that all these messages share."""
-        produce = self._producer.produce
-        for key, value in zip(keys, values, strict=True):
-            try:
-                produce(topic, value, key, **alike)
-            except BufferError:
-                self._flush()
-                produce(topic, value, key, **alike)
+    def send(self, messages: wire.Messages, **alike: Any) -> None:
+        messages.produce(self._producer, self._flush, **alike)
 
     def set_aside(self, topic: str, sender: str, step: int, rejects: Sequence[Reject]) -> None:
         mark = wire.parcel_mark(step, rejects)
         for reject in rejects:
-            self.send(topic, [sender], [reject.payload], headers=wire.reject_headers(sender, mark, reject))
+            self.send(wire.reject_message(topic, sender, mark, reject))
 
     def _flush(self) -> None:
         while left := self._producer.flush(REQUEST_SECONDS):

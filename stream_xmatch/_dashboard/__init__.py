@@ -1,1 +1,1 @@
-"""The dashboard: a consumer of events and nothing more."""
+"""The dashboard: pages from events or from a store, and the public routes to a store."""

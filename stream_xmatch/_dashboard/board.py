@@ -33,16 +33,20 @@ def _activity(change: Change, track: Track | None) -> list[int]:
 
 
 class Board:
-    def __init__(self, source: str, budget_bytes: int) -> None:
+    """A `stored` one is filled from a store, with one change for each object."""
+
+    def __init__(self, source: str, budget_bytes: int, stored: bool = False) -> None:
         self.lock = threading.RLock()
-        self.source, self.budget_bytes = source, budget_bytes
+        self.source, self.budget_bytes, self.stored = source, budget_bytes, stored
+        self.kin: list[tuple[str, str]] = []  # of a stored board around one object: its relations to others
         self._status: dict[str, Any] = {"state": "reading", "detail": None, "progress": None}
         self._updates = 0
         self._clear(None)
 
     def _clear(self, reason: str | None) -> None:
-        self.history, self.timeline, self._feeds = History(self.budget_bytes), Timeline(), Feeds()
+        self.history, self.timeline, self._feeds = History(self.budget_bytes), Timeline(self.stored), Feeds()
         self._restarted = reason
+        self._first_sequence: int | None = None
         self._first_unreadable: str | None = None
         self._counts = dict.fromkeys(("events", "unreadable", "repeated", "missing", "joined_late", "passed_over"), 0)
 
@@ -50,6 +54,12 @@ class Board:
         log.warning("%s; reading it from the start", reason)
         with self.lock:
             self._clear(reason)
+            self._updates += 1
+
+    def take_over(self, other: "Board") -> None:
+        with self.lock:
+            self.history, self.timeline, self._feeds = other.history, other.timeline, other._feeds
+            self._counts = other._counts
             self._updates += 1
 
     def report(self, state: str, detail: str | None = None, progress: float | None = None) -> None:
@@ -69,23 +79,26 @@ class Board:
     def apply(self, event: Mapping[str, Any], origin: str) -> None:
         """Only each object's own events need to come in order."""
         try:
-            change = parse(event)
-            packed = pack(change)
+            self.take(parse(event))
         except InputError as error:
             self.unreadable(f"{origin}: {error}")
             return
-        summary, counts = change.summary, self._counts
+        if type(sequence := event.get("sequence")) is int and 0 < sequence < (self._first_sequence or 2**53):
+            self._first_sequence = sequence
+
+    def take(self, change: Change) -> None:
+        summary, counts, packed = change.summary, self._counts, pack(change)
         with self.lock:
             track = self.history.tracks.get(summary.object_id)
             if track is None:
-                counts["joined_late"] += summary.version > 1
+                counts["joined_late"] += summary.version > 1 and not self.stored
             elif summary.version <= track.version:
                 counts["repeated"] += 1
                 return
             else:
                 counts["missing"] += summary.version - track.version - 1
-            activity = _activity(change, track)
-            moment = self.timeline.count(summary, activity)
+            activity = [1, len(change.added) - 1, 0, 0, 0] if self.stored else _activity(change, track)
+            moment = self.timeline.count(change, activity, summary.last_mjd or (track.last_mjd if track else None))
             # On the map, an object that lost a detection was revised too.
             activity[2] += len(change.removed)
             self.history.add(summary, packed, activity, moment)
@@ -95,8 +108,13 @@ class Board:
 
     def status(self) -> dict[str, Any]:
         with self.lock:
-            history = self.history
+            history, counts = self.history, self._counts
+            lacking = counts["passed_over"], counts["joined_late"], counts["missing"], history.dropped_objects
+            begins_late = (self._first_sequence or 1) > 1 and self._status["state"] != "reading"
             return {
+                "objects_may_be_missing": begins_late or any(lacking),
+                "first_sequence": self._first_sequence,
+                "stored": self.stored,
                 **self._status,
                 **self._counts,
                 **{name: getattr(history, name) for name in ("objects", "proved", "detections")},

@@ -36,6 +36,11 @@ class Summary(NamedTuple):
     solar_system: bool
     received_at_ms: int | None
     decided_at_ms: int | None
+    pmra: float | None
+    pmdec: float | None
+    pmra_err: float | None
+    pmdec_err: float | None
+    ref_mjd: float | None
 
 
 class Added(NamedTuple):
@@ -71,14 +76,24 @@ class Rescored(NamedTuple):
     duplicate: bool
 
 
+class Photometry(NamedTuple):
+    survey: str
+    detection_id: str
+    band: str | None
+    flux_njy: float | None
+    flux_err_njy: float | None
+
+
 class Change(NamedTuple):
     summary: Summary
     added: list[Added]
     removed: list[Removed]
     rescored: list[Rescored]
+    photometry: list[Photometry]
 
 
-Row = TypeVar("Row", Summary, Added, Removed, Rescored)
+Row = TypeVar("Row", Summary, Added, Removed, Rescored, Photometry)
+_LATER_FIELDS = {"photometry": (), **dict.fromkeys(Summary._fields[-5:])}  # which the first format lacks
 
 
 class _Picker(Generic[Row]):
@@ -104,6 +119,7 @@ class _Picker(Generic[Row]):
 
 
 _summary, _added, _removed, _rescored = _Picker(Summary), _Picker(Added), _Picker(Removed), _Picker(Rescored)
+_photometry = _Picker(Photometry)
 
 
 def _check_position(row: Summary | Added) -> None:
@@ -116,8 +132,10 @@ def _check_position(row: Summary | Added) -> None:
 def parse(event: Mapping[str, Any]) -> Change:
     """Raises InputError for anything that would later break a page."""
     try:
+        event = {**_LATER_FIELDS, **event}
         summary, added = _summary(event), [*map(_added, event["added"])]
-        change = Change(summary, added, [*map(_removed, event["removed"])], [*map(_rescored, event["rescored"])])
+        removed, rescored = [*map(_removed, event["removed"])], [*map(_rescored, event["rescored"])]
+        change = Change(summary, added, removed, rescored, [*map(_photometry, event["photometry"])])
     except KeyError as error:
         raise InputError(f"it has no field {error}") from None
     except TypeError:
@@ -130,6 +148,10 @@ def parse(event: Mapping[str, Any]) -> Change:
         raise InputError("a version, count or time is out of range")
     if not math.isfinite(summary.ln_bayes + summary.ln_weight + summary.chi2):
         raise InputError("a score is not a number")
+    dates = summary.first_mjd, summary.last_mjd, summary.ref_mjd, *(row.mjd for row in added)
+    fluxes = (value for row in change.photometry for value in row[3:])
+    if not math.isfinite(sum(filter(None, (*dates, *fluxes, summary.pmra, summary.pmdec)))):
+        raise InputError("a time, flux or motion is not a number")
     _check_position(summary)
     for row in added:
         _check_position(row)
@@ -152,6 +174,6 @@ def pack(change: Change) -> bytes:
 
 
 def unpack(packed: bytes) -> Change:
-    summary, added, removed, rescored, _ = marshal.loads(packed)
+    summary, added, removed, rescored, photometry, _ = marshal.loads(packed)
     rows = [*map(Added._make, added)], [*map(Removed._make, removed)], [*map(Rescored._make, rescored)]
-    return Change(Summary._make(summary), *rows)
+    return Change(Summary._make(summary), *rows, [*map(Photometry._make, photometry)])

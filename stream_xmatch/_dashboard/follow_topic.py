@@ -60,7 +60,7 @@ class TopicFollower:
             held = sum(ends[key] - firsts[key] for key in partitions)
             share = min(1.0, self._board.budget_bytes / SMALLEST_EVENT_BYTES / max(held, 1))
             self._next = {key: ends[key] - round(share * (ends[key] - firsts[key])) for key in partitions}
-            self._board.passed_over(sum(self._next[key] - firsts[key] for key in partitions))
+            self._board.passed_over(sum(self._next.values()))  # what has expired too
         for key in partitions:
             self._board.passed_over(max(0, firsts[key] - self._next.setdefault(key, firsts[key])))
             self._next[key] = max(self._next[key], firsts[key])

@@ -32,6 +32,7 @@ class Track:
     proved: bool = False
     split_from: str | None = None
     merged_into: str | None = None
+    last_mjd: float | None = None  # which the event of its merge no longer has
 
     @property
     def ended(self) -> bool:
@@ -77,6 +78,7 @@ class History:
         track.ended_in_step, track.merged_into = summary.step if summary.type == "merged" else None, summary.merged_into
         if summary.type == "created":
             track.born_in_step, track.split_from = summary.step, summary.split_from
+        track.last_mjd = summary.last_mjd
         self._tally(track, 1)
         last = self._places["last"][track.slot].tolist()
         last = [moment if count else before for count, before in zip(counts, last, strict=True)]

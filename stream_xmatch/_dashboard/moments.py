@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from stream_xmatch._dashboard.changes import Added, Change, Rescored, Summary
+from stream_xmatch._dashboard.changes import Added, Change, Photometry, Rescored, Summary
 
 Key = tuple[str, str]
 
@@ -13,6 +13,7 @@ class State:
 
     summary: Summary | None = None
     members: dict[Key, Added] = field(default_factory=dict)
+    photometry: dict[Key, Photometry] = field(default_factory=dict)
 
     @property
     def living(self) -> Summary | None:
@@ -22,10 +23,15 @@ class State:
         self.summary = change.summary
         for gone in change.removed:
             self.members.pop(gone[:2], None)
+            self.photometry.pop(gone[:2], None)
+        self.photometry.update((row[:2], row) for row in change.photometry)
         self.members.update((row[:2], row) for row in change.added)
         for score in change.rescored:
             if member := self.members.get(score[:2]):
                 self.members[score[:2]] = member._replace(**dict(zip(Rescored._fields, score, strict=True)))  # type: ignore[arg-type]
+
+    def in_order_of_time(self) -> list[Added]:
+        return sorted(self.members.values(), key=lambda row: (row.mjd is None, row.mjd or 0))
 
     def in_exposure_of(self, row: Added) -> Added | None:
         """The member that stands for that detection's exposure."""
@@ -58,7 +64,7 @@ class Passage:
                 during.append(change)
             elif order < 0 and not during:
                 before.apply(change)
-        after = State(before.summary, dict(before.members))
+        after = State(before.summary, dict(before.members), dict(before.photometry))
         for change in during:
             after.apply(change)
         return cls(before, after, during)

@@ -44,7 +44,7 @@ def _move(plane: Plane, row: Added, taker_id: str, passages: Mapping[str, Passag
     }
 
 
-def _arrival(plane: Plane, row: Added, object_id: str, passages: Mapping[str, Passage]) -> dict[str, Any]:
+def arrival(plane: Plane, row: Added, object_id: str, passages: Mapping[str, Passage]) -> dict[str, Any]:
     rival = passages.get(row.runner_up or "")
     return {
         **_name(row),
@@ -93,7 +93,7 @@ def explain(plane: Plane, involved: list[str], passages: Mapping[str, Passage]) 
     ]
     return {
         "moves": [_move(plane, row, name, passages) for name, row in moved[:_MOST_ROWS]],
-        "arrivals": [_arrival(plane, row, name, passages) for name, row in arrived[:_MOST_ROWS]],
+        "arrivals": [arrival(plane, row, name, passages) for name, row in arrived[:_MOST_ROWS]],
         "rescored": rescored[:_MOST_ROWS],
         "counts": {"moves": len(moved), "arrivals": len(arrived), "rescored": len(rescored)},
         "pairs": pairs,

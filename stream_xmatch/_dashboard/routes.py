@@ -1,69 +1,44 @@
-"""What each path answers. The pages' own scripts are the only clients, so nothing here is a public interface."""
+"""What each path answers. Those under /api/ serve only the pages' own scripts; public.py has the rest."""
 
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
-from urllib.parse import parse_qsl
+from typing import TYPE_CHECKING, Any
 
-import orjson
-
+from stream_xmatch._dashboard import downloads
 from stream_xmatch._dashboard.board import Board
-from stream_xmatch._dashboard.scene import NotHeld, object_page
-from stream_xmatch._dashboard.search import search
+from stream_xmatch._dashboard.census import PAGE_ROWS, Census, Entry
+from stream_xmatch._dashboard.replies import TEXT, BadRequest, Query, Reply, json_reply, number
+from stream_xmatch._dashboard.scene import NotHeld, object_page, state_of
+from stream_xmatch._dashboard.search import BoardFinder, search
 from stream_xmatch._dashboard.skymap import sky_view
 
-TEXT = "text/plain; charset=utf-8"
+if TYPE_CHECKING:
+    from stream_xmatch._dashboard.store_routes import StoreRoutes
+
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
-
-Query = Mapping[str, str]
-
-
-class Reply(NamedTuple):
-    status: int
-    content_type: str
-    body: bytes
+_NEEDS_STORE = Reply(404, TEXT, b"This needs a store: start the dashboard with --state.\n")
 
 
-class _BadRequest(Exception):
-    pass
-
-
-def _number(query: Query, name: str, low: float, high: float) -> float:
-    try:
-        value = float(query.get(name, ""))
-    except ValueError:
-        value = math.nan
-    if not low <= value <= high:
-        raise _BadRequest(f"{name} must be a number from {low:g} to {high:g}")
-    return value
-
-
-def _sky(board: Board, query: Query) -> dict[str, Any]:
-    circle = _number(query, "ra", -360, 360), _number(query, "dec", -90, 90), _number(query, "radius", 0, 180)
-    return sky_view(board, *circle, query.get("range", ""))
-
-
-def _object(board: Board, query: Query) -> dict[str, Any] | None:
-    version = round(_number(query, "version", 0, 2**53)) if query.get("version") else None
-    try:
-        return object_page(board, query.get("id", ""), version)
-    except NotHeld:
-        return None
-
-
-_API: dict[str, Callable[[Board, Query], Any]] = {
-    "/api/status": lambda board, _: board.status(),
-    "/api/activity": lambda board, query: board.activity(query.get("range", "")),
-    "/api/sky": _sky,
-    "/api/search": lambda board, query: search(board, query.get("q", "")),
-    "/api/object": _object,
-}
+def _page_of(rows: list[Any], query: Query) -> dict[str, Any]:
+    start = min(int(number(query, "start", 0, 2**53, 0)), max(0, len(rows) - 1) // PAGE_ROWS * PAGE_ROWS)
+    return {"rows": rows[start : start + PAGE_ROWS], "start": start, "size": PAGE_ROWS, "total": len(rows)}
 
 
 class Routes:
-    def __init__(self, board: Board) -> None:
-        self._board = board
+    def __init__(self, board: Board, store: "StoreRoutes | None" = None) -> None:
+        self._board, self._store, self._census = board, store, Census(board)
+        self._api: dict[str, Callable[[Query], Any]] = {
+            "/api/status": lambda _: {**board.status(), "cone_search": store is not None},
+            "/api/activity": lambda query: board.activity(query.get("range", "")),
+            "/api/sky": self._sky,
+            "/api/search": self._search,
+            "/api/object": self._object,
+            "/api/objects": self._objects,
+            "/api/disagreements": self._disagreements,
+            "/api/objects.csv": lambda query: downloads.objects_file(self._sorted(query)),
+            "/api/disagreements.csv": lambda _: downloads.disagreements_file(self._census.disagreements()[0]),
+            "/api/detections.csv": self._detections,
+        }
         # Read once and looked up by name, so that no request ever names a file.
         self._fixed = {
             f"/{file.name}": Reply(200, f"{_TYPES[file.suffix]}; charset=utf-8", file.read_bytes())
@@ -72,11 +47,52 @@ class Routes:
         }
         self._fixed |= {"/": self._fixed.pop("/index.html"), "/healthz": Reply(200, TEXT, b"ok\n")}
 
-    def answer(self, target: str) -> Reply:
-        path, _, query = target.partition("?")
-        if path not in _API:
+    def answer(self, path: str, query: Query) -> Reply:
+        if path == "/scs" or path.startswith("/v1/"):
+            return self._store.public(path, query) if self._store else _NEEDS_STORE
+        if path not in self._api:
             return self._fixed.get(path, Reply(404, TEXT, b"no such page\n"))
         try:
-            return Reply(200, "application/json", orjson.dumps(_API[path](self._board, dict(parse_qsl(query)))))
-        except _BadRequest as error:
+            answer = self._api[path](query)
+        except BadRequest as error:
             return Reply(400, TEXT, f"{error}\n".encode())
+        except NotHeld:
+            answer = Reply(404, TEXT, b"no such object\n") if path.endswith(".csv") else None
+        return answer if isinstance(answer, Reply) else json_reply(answer)
+
+    def _sky(self, query: Query) -> dict[str, Any]:
+        circle = number(query, "ra", -360, 360), number(query, "dec", -90, 90), number(query, "radius", 0, 180)
+        return sky_view(self._board, *circle, query.get("range", ""))
+
+    def _search(self, query: Query) -> dict[str, Any]:
+        text = query.get("q", "")
+        return (
+            self._store.search(text) if self._store and self._board.stored else search(BoardFinder(self._board), text)
+        )
+
+    def _around(self, query: Query) -> tuple[Board, str, int | None]:
+        """A board that holds the object and its neighbours, its id there, and the version that is wanted."""
+        name = query.get("id", "")
+        if self._store and self._board.stored:
+            return *self._store.around(name), None
+        return self._board, name, round(number(query, "version", 0, 2**53)) if query.get("version") else None
+
+    def _object(self, query: Query) -> dict[str, Any]:
+        return object_page(*self._around(query), (query.get("survey", ""), query.get("detection", "")))
+
+    def _detections(self, query: Query) -> Reply:
+        board, name, version = self._around(query)
+        return downloads.detections_file(name, state_of(board, name, version))
+
+    def _sorted(self, query: Query) -> list[Entry]:
+        if (column := query.get("sort") or "n_detections") not in Entry._fields:
+            raise BadRequest(f"sort must be one of {', '.join(Entry._fields)}")
+        return self._census.objects(column, query.get("order") != "ascending")
+
+    def _objects(self, query: Query) -> dict[str, Any]:
+        page = _page_of(self._sorted(query), query)
+        return {**page, "rows": [entry._asdict() for entry in page["rows"]]}
+
+    def _disagreements(self, query: Query) -> dict[str, Any]:
+        cases, survey_objects = self._census.disagreements()
+        return {**_page_of(cases, query), "survey_objects": survey_objects}

@@ -4,16 +4,18 @@ from collections import Counter
 from typing import Any
 
 from stream_xmatch._dashboard.board import Board
-from stream_xmatch._dashboard.changes import Added, Change, Summary, unpack
+from stream_xmatch._dashboard.changes import Added, Change, Photometry, Summary, unpack
 from stream_xmatch._dashboard.geometry import Plane, direction
 from stream_xmatch._dashboard.moments import Key, Passage, State, partners
-from stream_xmatch._dashboard.reasons import explain
+from stream_xmatch._dashboard.reasons import arrival, explain
 
 MOST_DRAWN = 2000
+_MOST_CHARTED = 5000
 _MOST_INVOLVED = 24
 _MOST_PARTNERS = 12
 _MOST_NEAR = 8
 _NEAR_ARCSEC = 10.0
+_UNMEASURED = Photometry("", "", None, None, None)
 
 
 class NotHeld(Exception):
@@ -52,12 +54,13 @@ def _lineage(board: Board, name: str, history: list[Change]) -> dict[str, Any]:
         while track and track.merged_into is not None and track.merged_into not in heirs:
             heirs.append(track.merged_into)
             track = tracks.get(track.merged_into)
+        kin = {relation: [other for kind, other in board.kin if kind == relation] for relation, _ in board.kin}
         return {
-            "split_from": own and own.split_from,
+            "split_from": kin.get("split_from", [own and own.split_from])[0],
             "heirs": heirs,
             "lives": [(each.id, each.born_in_step, each.ended_in_step) for each in (own, *others) if each],
-            "children": [other.id for other in others if other.split_from == name],
-            "absorbed": [other.id for other in others if other.merged_into == name],
+            "children": kin.get("split_into", [other.id for other in others if other.split_from == name]),
+            "absorbed": kin.get("merged_from", [other.id for other in others if other.merged_into == name]),
         }
 
 
@@ -91,7 +94,7 @@ def _mean(plane: Plane, state: State) -> dict[str, Any] | None:
     return {**plane.place(summary).drawn(), **scores}
 
 
-def _detections(plane: Plane, passages: dict[str, Passage]) -> tuple[list[dict[str, Any]], int]:
+def _detections(plane: Plane, passages: dict[str, Passage], focus: Key | None) -> tuple[list[dict[str, Any]], int]:
     """Each with its object before and after the step, and how many were left out. Those that changed come first."""
     found: dict[Key, dict[str, Any]] = {}
     for name, passage in passages.items():
@@ -107,19 +110,41 @@ def _detections(plane: Plane, passages: dict[str, Passage]) -> tuple[list[dict[s
         for key, row in passage.after.members.items():
             if found[key]["after"] == name:
                 found[key]["row"] = row
-    chosen = sorted(found.values(), key=lambda item: not item["changed"])[:MOST_DRAWN]
+    chosen = sorted(found.values(), key=lambda item: (item["row"][:2] != focus, not item["changed"]))[:MOST_DRAWN]
     drawn = [{**(row := item.pop("row"))._asdict(), **plane.place(row).drawn(), **item} for item in chosen]
     return drawn, len(found) - len(drawn)
 
 
-def object_page(board: Board, name: str, version: int | None) -> dict[str, Any]:
-    """The page at `version`, or at the closest that is held. With no version, at the latest."""
-    histories = _Histories(board)
-    if not (history := histories[name]):
+def _charted(summary: Summary, state: State, focus: Key | None) -> list[dict[str, Any]]:
+    """The members that have a time, or an even sample of them, with their offsets from the object's position."""
+    plane, dated = Plane(summary.ra, summary.dec), [row for row in state.in_order_of_time() if row.mjd is not None]
+    stride, points = len(dated) // (_MOST_CHARTED + 1) + 1, []
+    for row in (row for number, row in enumerate(dated) if number % stride == 0 or row[:2] == focus):
+        spot, measured = plane.place(row), state.photometry.get(row[:2], _UNMEASURED)
+        names = {name: getattr(row, name) for name in ("survey", "detection_id", "mjd", "duplicate")}
+        offsets = {"east": spot.x, "north": spot.y, "east_err": spot.xx**0.5, "north_err": spot.yy**0.5}
+        points.append({**measured._asdict(), **names, **offsets})
+    return points
+
+
+def _pivot(history: list[Change], name: str, version: int | None) -> Summary:
+    """The summary at `version`, or at the closest that is held. With no version, the latest."""
+    if not history:
         raise NotHeld(name)
-    latest = history[-1].summary
-    wanted = latest.version if version is None else version
-    pivot = min((change.summary for change in history), key=lambda summary: abs(summary.version - wanted))
+    wanted = history[-1].summary.version if version is None else version
+    return min((change.summary for change in history), key=lambda summary: abs(summary.version - wanted))
+
+
+def state_of(board: Board, name: str, version: int | None) -> State:
+    history = _Histories(board)[name]
+    return Passage.through(history, _pivot(history, name, version)).after
+
+
+def object_page(board: Board, name: str, version: int | None, focus: Key | None = None) -> dict[str, Any]:
+    """`focus` is a detection that the page is to be about, if the object holds it then."""
+    histories = _Histories(board)
+    history = histories[name]
+    pivot, latest = _pivot(history, name, version), history[-1].summary
     plane = Plane(latest.ra, latest.dec)
     traders = partners(history)[:_MOST_PARTNERS]
     frame = _frame(plane, [history, *(histories[other] for other in traders)])
@@ -134,7 +159,7 @@ def object_page(board: Board, name: str, version: int | None) -> dict[str, Any]:
     # This order gives the colours, so those that do not depend on the version come first.
     cast = list(dict.fromkeys([name, *traders, *(track.id for track, _ in near), *involved, *absent, *rivals]))
     passages |= {other: Passage.through(histories[other], pivot) for other in cast if other not in passages}
-    detections, left_out = _detections(plane, passages)
+    detections, left_out = _detections(plane, passages, focus)
     summary = own.changes[-1].summary
     return {
         "latest": latest._asdict(),
@@ -158,5 +183,8 @@ def object_page(board: Board, name: str, version: int | None) -> dict[str, Any]:
         "left_out": left_out,
         "not_held": max(0, summary.n_detections - len(own.after.members)),
         "absent": absent,
+        "stored": board.stored,
+        "charted": _charted(summary, own.after, focus),
+        "focus": arrival(plane, row, name, passages) if focus and (row := own.after.members.get(focus)) else None,
         **explain(plane, involved, passages),
     }

@@ -1,23 +1,38 @@
 """The HTTP server. It answers GET and HEAD, and only under names that it expects."""
 
+from __future__ import annotations
+
 import ipaddress
 import logging
 import socket
-import socketserver
-import sys
 import threading
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
-from http.server import BaseHTTPRequestHandler
-from typing import Any
-from urllib.parse import urlsplit
+from http import HTTPStatus
+from typing import TYPE_CHECKING, Any
+from urllib.parse import parse_qsl, urlsplit
+
+from waitress import wasyncore
+from waitress.server import create_server
 
 from stream_xmatch._dashboard.board import Board
-from stream_xmatch._dashboard.routes import TEXT, Reply, Routes
+from stream_xmatch._dashboard.replies import TEXT, Reply
+from stream_xmatch._dashboard.routes import Routes
 from stream_xmatch._errors import SettingsError
+
+if TYPE_CHECKING:
+    from stream_xmatch._dashboard.store_routes import StoreRoutes
 
 log = logging.getLogger(__name__)
 
+_PAGE_THREADS = 4
+_LIMITS: dict[str, Any] = {
+    "connection_limit": 200,
+    "channel_timeout": 30,
+    "max_request_header_size": 32 << 10,
+    "max_request_body_size": 1 << 10,
+    "asyncore_use_poll": True,  # a large store holds more files open than `select` can number
+}
 _HEADERS = {
     # Trusted Types make the browser refuse any string as markup, should a script ever try one.
     "Content-Security-Policy": (
@@ -53,59 +68,54 @@ def host_allowed(header: str, bound_to: str, names: Collection[str]) -> bool:
     return _is_loopback(name) or (bool(name) and name in map(_host_name, names))
 
 
-class _Server(socketserver.ThreadingTCPServer):
-    allow_reuse_address = daemon_threads = True
-    request_queue_size = 64  # a browser asks for all the scripts at once
+class _Application:
+    def __init__(self, routes: Routes, bound_to: str, names: Collection[str]) -> None:
+        self._routes, self._bound_to, self._names = routes, bound_to, names
 
-    def __init__(self, host: str, port: int, routes: Routes, names: Collection[str]) -> None:
-        self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        self.routes, self.names = routes, names
-        super().__init__((host, port), _Handler)
+    def __call__(self, environ: dict[str, Any], start_response: Callable[..., Any]) -> list[bytes]:
+        reply = self._answer(environ)
+        headers = {"Content-Type": reply.content_type, "Content-Length": str(len(reply.body)), **_HEADERS}
+        start_response(f"{reply.status} {HTTPStatus(reply.status).phrase}", [*headers.items(), *reply.headers])
+        return [] if environ["REQUEST_METHOD"] == "HEAD" else [reply.body]
 
-    def handle_error(self, request: Any, client_address: Any) -> None:
-        if not isinstance(sys.exception(), OSError):  # a closed tab is no error
-            log.exception("a request failed")
-
-
-class _Handler(BaseHTTPRequestHandler):
-    server: _Server
-    timeout = 30
-
-    def do_GET(self) -> None:
-        if host_allowed(self.headers.get("Host", ""), str(self.server.server_address[0]), self.server.names):
-            reply = self.server.routes.answer(self.path)
-        else:
-            reply = Reply(403, TEXT, b"This dashboard does not answer to that host name. See --allow-host.\n")
-        self.send_response(reply.status)
-        for name, value in {"Content-Type": reply.content_type, "Content-Length": len(reply.body), **_HEADERS}.items():
-            self.send_header(name, str(value))
-        self.end_headers()
-        self.wfile.write(b"" if self.command == "HEAD" else reply.body)
-
-    do_HEAD = do_GET
-
-    def log_message(self, format: str, *args: Any) -> None:
-        log.debug(format, *args)
+    def _answer(self, environ: dict[str, Any]) -> Reply:
+        if environ["REQUEST_METHOD"] not in ("GET", "HEAD"):
+            return Reply(405, TEXT, b"This server only reads.\n", (("Allow", "GET, HEAD"),))
+        if not host_allowed(environ.get("HTTP_HOST", ""), self._bound_to, self._names):
+            return Reply(403, TEXT, b"This dashboard does not answer to that host name. See --allow-host.\n")
+        return self._routes.answer(environ["PATH_INFO"], dict(parse_qsl(environ["QUERY_STRING"])))
 
 
-@contextmanager
-def serving(board: Board, host: str, port: int, names: Collection[str] = ()) -> Iterator[str]:
-    """Serves from other threads, and gives the URL."""
-    routes = Routes(board)
+def _listen(host: str, port: int) -> socket.socket:
     try:
-        server = _Server(host, port, routes, names)
+        return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
     except (OSError, UnicodeError, TypeError) as error:
         cause = getattr(error, "strerror", None) or error
         raise SettingsError(f"cannot serve on {host}:{port}: {cause}. Choose another --port or --host") from error
-    address, port = str(server.server_address[0]), int(server.server_address[1])
+
+
+@contextmanager
+def serving(
+    board: Board, host: str, port: int, names: Collection[str] = (), store: StoreRoutes | None = None
+) -> Iterator[str]:
+    """Serves from other threads, and gives the URL."""
+    routes, listener = Routes(board, store), _listen(host, port)
+    address, port = listener.getsockname()[:2]
     if not _is_loopback(address):
         log.warning("the dashboard has no login, and anyone who can reach %s:%s can read it", address, port)
     shown = (
         "localhost" if ipaddress.ip_address(address).is_unspecified else f"[{address}]" if ":" in address else address
     )
-    threading.Thread(target=server.serve_forever, args=(0.05,), name="dashboard", daemon=True).start()
+    logging.getLogger("waitress.queue").setLevel(logging.ERROR)  # a browser asks for all the scripts at once
+    channels: dict[int, Any] = {}
+    threads = _PAGE_THREADS + (store.requests if store else 0)
+    application = _Application(routes, address, names)
+    server: Any = create_server(application, channels, sockets=[listener], threads=threads, **_LIMITS)
+    thread = threading.Thread(target=server.run, name="dashboard", daemon=True)
+    thread.start()
     try:
         yield f"http://{shown}:{port}/"
     finally:
-        server.shutdown()
-        server.server_close()
+        server.task_dispatcher.shutdown()
+        server.trigger.pull_trigger(lambda: wasyncore.close_all(channels))
+        thread.join()

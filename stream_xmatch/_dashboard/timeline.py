@@ -1,14 +1,16 @@
-"""Counts of activity along a clock: the time of decision where events have one, and the step where they do not."""
+"""Counts of activity along a clock. Events with no time of decision go by that of observation, and by step."""
 
 import math
 from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
-from stream_xmatch._dashboard.changes import Summary
+from stream_xmatch._dashboard.changes import Change, Summary
 from stream_xmatch._dashboard.history import KINDS
 
 _MOST_BUCKETS = 100
+_UNIX_MJD, _DAY_MS, _FARTHEST_DAYS = 40587, 86_400_000, 1e7
+_NEW, _EXTENDED = map(KINDS.index, ("new", "extended"))
 _LATENCY_RATIO = 1.02  # between one bin of latency and the next
 
 
@@ -98,8 +100,16 @@ class Range:
         return {**axis, "buckets": [bucket.describe() for bucket in buckets], "total": total.describe()}
 
 
+def _unix_ms(mjd: float) -> int:
+    return round(max(-_FARTHEST_DAYS, min(mjd - _UNIX_MJD, _FARTHEST_DAYS)) * _DAY_MS)
+
+
 class Timeline:
-    def __init__(self) -> None:
+    """A `stored` board has no steps to tell apart."""
+
+    def __init__(self, stored: bool = False) -> None:
+        self._stored = stored
+        self._observed = Range("By date observed", "date", 60_000)
         self._timed = {
             "10-minutes": Range("10 min", "time", 10_000, 60),
             "2-hours": Range("2 h", "time", 120_000, 60),
@@ -115,9 +125,12 @@ class Timeline:
         # The events of one step come in runs, and are counted together.
         self._run, self._run_at = Bucket(), (False, 0)
 
-    def count(self, summary: Summary, counts: list[int]) -> int:
+    def count(self, change: Change, counts: list[int], last_mjd: float | None) -> int:
         """Returns the event's moment: a number that sorts events of all partitions by age."""
+        summary = change.summary
         decided = summary.decided_at_ms
+        if decided is None and last_mjd is not None:
+            self._observe(change, last_mjd, counts)
         at = (False, summary.step) if decided is None else (True, decided)
         if at != self._run_at:
             self._end_run()
@@ -128,6 +141,14 @@ class Timeline:
         self.latest_ms = max(decided, self.latest_ms or decided)
         return decided
 
+    def _observe(self, change: Change, last_mjd: float, counts: list[int]) -> None:
+        """Each new detection counts at its own time, and the rest of an event at that of the object's last."""
+        bucket = self._observed.bucket
+        arrivals = sorted(last_mjd if row.mjd is None else row.mjd for row in change.added if row.moved_from is None)
+        for number, mjd in enumerate(arrivals):
+            bucket(_unix_ms(mjd)).counts[_NEW if counts[_NEW] and not number else _EXTENDED] += 1
+        bucket(_unix_ms(last_mjd)).count(change.summary, [0, 0, *counts[2:]])
+
     def _end_run(self) -> None:
         timed, at = self._run_at
         if self._run.events:
@@ -137,7 +158,10 @@ class Timeline:
 
     def ranges(self) -> dict[str, Range]:
         self._end_run()
-        found = {name: each for name, each in (self._timed | self._untimed).items() if each.buckets}
+        ranges = {**self._timed, "observed": self._observed, **self._untimed}
+        found = {name: each for name, each in ranges.items() if each.buckets and not (self._stored and each.size)}
+        if self._stored and "observed" in found:
+            return {"observed": self._observed}
         if self.latest_ms is not None:  # moments are times now, so the map cannot tell the last steps apart
             return {name: each for name, each in found.items() if each.clock == "time" or not each.size}
         return found
@@ -147,5 +171,5 @@ class Timeline:
         if name in (ranges := self.ranges()):
             return name
         if self.latest_ms is None:
-            return "all-steps" if ranges else None
+            return next((name for name in ("observed", "all-steps") if name in ranges), None)
         return "10-minutes" if abs(now_ms - self.latest_ms) < 300_000 else "all-time"

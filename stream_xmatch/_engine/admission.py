@@ -13,6 +13,7 @@ from stream_xmatch._errors import InputError
 from stream_xmatch._limits import MAX_ERROR_ARCSEC, MAX_ID_BYTES, MAX_MJD, MAX_MOTION_MAS, MAX_SURVEYS, MIN_ERROR_ARCSEC
 from stream_xmatch._model.detections import MOTION, SOLAR_SYSTEM, TAI, Batch, Detections, Reject
 from stream_xmatch._model.ids import MISSING, TEXT, Ids
+from stream_xmatch._model.photometry import has_flux, photometry_in
 from stream_xmatch._model.records import HAS_ALIAS, ROW, TEXT_ALIAS, TEXT_EXPOSURE, TEXT_ID
 from stream_xmatch._model.settings import Model, Settings
 from stream_xmatch._model.sky import covariances, survey_setting
@@ -133,6 +134,7 @@ def quoted_rows(detections: Detections, model: Model) -> Array:
         | (d.survey_object_id.kinds == TEXT) * TEXT_ALIAS
     )
     rows["probability"] = 1
+    photometry_in(rows)[:] = d.photometry
     quoted = np.flatnonzero(~np.isnan(d.motion[:, 0] + d.motion[:, 1]))
     for name, values in zip(MOTION, d.motion[quoted].T, strict=True):
         # An error of 0 is what some catalogs write for none.
@@ -141,7 +143,10 @@ def quoted_rows(detections: Detections, model: Model) -> Array:
 
 
 class Admission:
-    """`rows` are the batch's new detections, in order of exposure. `published` ones are past refusing."""
+    """`rows` are the batch's new detections, in order of exposure. `published` ones are past refusing.
+
+    `late_fluxes` are the rows of stored detections that had no flux, and have come again with one.
+    """
 
     def __init__(
         self, txn: Transaction, texts: Texts, batch: Batch, settings: Settings, *, published: bool = False
@@ -177,11 +182,22 @@ class Admission:
         )
         self._set_aside(source, lookup.conflicting, "conflict", lambda _: conflict)
         self.known = int((lookup.known & ~lookup.conflicting).sum())
+        repeats = np.flatnonzero(lookup.known & ~lookup.conflicting & has_flux(rows))
+        self._take_fluxes(rows, repeats)
         new = np.flatnonzero(~lookup.known)
         space = namespace(rows["survey"][new], rows["flags"][new] & TEXT_EXPOSURE)
         rows["exposure"][new] = exposure = number_exposures(txn, space, rows["exposure_id"][new], rows["mjd"][new])
         self._source, self._new = source, new[order_by(exposure)]
         self.rows, self._flags = rows.take(self._new), rows["flags"]
+
+    def _take_fluxes(self, rows: Array, repeats: Ints) -> None:
+        """From repeats, for detections that came without one, earlier or in this batch."""
+        lookup = self._lookup
+        late, within = repeats[lookup.lacks_flux[repeats]], repeats[lookup.first[repeats] >= 0]
+        within = within[~has_flux(rows)[lookup.first[within]]]
+        photometry_in(rows)[lookup.first[within]] = photometry_in(rows)[within]
+        lookup.note_fluxes(self._txn, np.concatenate([late, lookup.first[within]]))
+        self.late_fluxes = rows.take(late)
 
     def _set_aside(self, source: Ints, faulty: Bools, code: str, reason: Callable[[int], str]) -> None:
         for row in np.flatnonzero(faulty).tolist():

@@ -4,6 +4,7 @@ import numpy as np
 
 from stream_xmatch._arrays import Array, Bools, Bytes, Floats, Ints
 from stream_xmatch._engine.scene import Scene
+from stream_xmatch._model.photometry import photometry_in
 from stream_xmatch._model.placing import place
 from stream_xmatch._model.records import DENSITY_STEP, OBJECT, PROVED, SOLAR
 from stream_xmatch._model.summary import cover_all, summarise
@@ -79,6 +80,11 @@ class Draft(Scene):
     def set_scores(self, rows: Ints, scores: Array) -> None:
         self._scores.put(rows, scores)
 
+    def set_photometry(self, rows: Ints, photometry: Array) -> None:
+        """Of stored detections."""
+        photometry_in(self._rows)[rows] = photometry
+        self._amended[rows] = self._touched[self._owner[rows]] = True
+
     def set_surrounded(self, slots: Ints) -> None:
         """Notes objects whose surroundings were loaded already."""
         self._surrounded[slots] = True
@@ -86,6 +92,10 @@ class Draft(Scene):
     def make_due(self, slots: Ints) -> None:
         """Has objects re-solved from their history in this step."""
         self._objects["pressure"][slots], self._touched[slots] = np.inf, True
+
+    def earn_reading(self, slots: Ints) -> None:
+        """Has objects looked at as if new detections had paid for reading their history."""
+        self._objects["pressure"][slots], self._touched[slots] = 2.0 * self._objects["n"][slots], True
 
     def set_reviewed(self, slots: Ints, margin: Floats) -> None:
         """Notes that objects' histories have just been read, and the margins that they gave."""

@@ -4,14 +4,16 @@ import logging
 import time
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from stream_xmatch._arrays import Array
 from stream_xmatch._engine import refinement
 from stream_xmatch._engine.admission import Admission
+from stream_xmatch._engine.amendment import amend
 from stream_xmatch._engine.arrival import arrive
 from stream_xmatch._engine.counters import Counters
 from stream_xmatch._engine.draft import Draft
@@ -20,6 +22,7 @@ from stream_xmatch._engine.outcome import Outcome
 from stream_xmatch._engine.review import review
 from stream_xmatch._engine.scatter import ScatterWatch
 from stream_xmatch._engine.scene import Scene
+from stream_xmatch._engine.unproved import Unproved, reopen_isolated
 from stream_xmatch._errors import SettingsError, StoreError
 from stream_xmatch._model.detections import Batch, Reject
 from stream_xmatch._model.events import EventBlock
@@ -33,6 +36,7 @@ log = logging.getLogger(__name__)
 
 _WORTH_A_THREAD = 2000  # events
 _RECENT_OBJECTS = 1000
+_LEAST_PROVED = 500_000  # detections that `prove` may read, however few were stored
 # In a sharded sky, moves detections and objects out of a step or into it, before it is solved.
 Border = Callable[[Transaction, Draft, Admission, Counters], None]
 
@@ -41,6 +45,7 @@ Border = Callable[[Transaction, Draft, Admission, Counters], None]
 class Step:
     parcel: Parcel
     counters: Counters
+    quiet_arrivals: Array = field(default_factory=lambda: np.empty(0, OBJECT))  # from another store, with no event
 
 
 class Engine:
@@ -48,6 +53,7 @@ class Engine:
 
     Settings that differ from the store's are refused, unless `refining`: then `refine` applies them.
     With `learns` off, steps leave the densities to `finish`. `first_model` is for a store that holds nothing yet.
+    With `will_prove`, it notes what `prove` needs.
     """
 
     def __init__(
@@ -60,6 +66,7 @@ class Engine:
         sharded: bool = False,
         learns: bool = True,
         first_model: Model | None = None,
+        will_prove: bool = False,
     ) -> None:
         if store.totals.partitions and not sharded:
             raise StoreError(
@@ -70,7 +77,7 @@ class Engine:
         self._settings, self._keep_events = settings, keep_events
         self._effort = Effort(settings.column_budget, learns=learns)
         self._first_model = first_model or Model.new(settings)
-        self._scatter = ScatterWatch()
+        self._scatter, self._unproved = ScatterWatch(), Unproved() if will_prove else None
         differences = store.model.differences(self._model) if store.totals.used else []
         if not refining and store.totals.remodelling:
             raise SettingsError(
@@ -124,6 +131,8 @@ class Engine:
             border(txn, draft, admission, counters)
         if len(admission.rows):
             arrive(draft, admission, counters)
+        if len(admission.late_fluxes):
+            amend(draft, admission.late_fluxes)
         if draft.touched.any():
             told = None if batch.densities is None else batch.densities[admission.sources]
             review(draft, self._effort, counters, told)
@@ -153,6 +162,21 @@ class Engine:
             yield self._commit(txn, self._conclude(txn, Scene(txn, Texts(txn.db)), self._effort, Counters(), []))
         yield from self._pass(refinement.REOPEN, cone)
 
+    def prove(self) -> Iterator[Step]:
+        """Proves the isolated objects that steps left waiting. It reads about as many detections as they stored."""
+        unproved, self._unproved = self._unproved, None
+        effort, allowance = replace(self._effort, proves_tails=True), max(self.counters.stored, _LEAST_PROVED)
+        for notes in unproved.parts() if unproved else ():
+            txn, counters = Transaction(self.store), Counters()
+            draft = Draft(txn, Texts(txn.db))
+            reopen_isolated(draft, notes)
+            if draft.touched.any():
+                review(draft, effort, counters)
+                yield self._commit(txn, self._conclude(txn, draft, effort, counters, []))
+            if (allowance := allowance - counters.reread) < 0:
+                log.info("some deep objects are left unproved; `stream-xmatch refine` goes on with them")
+                return
+
     def finish(self) -> Iterator[Step]:
         """Re-solves and rescores everything, so that the result owes nothing to the order in which it came."""
         yield from self._pass(refinement.RESCORE)
@@ -160,7 +184,7 @@ class Engine:
             yield from self._pass(refinement.RELEARN)
 
     def _pass(self, kind: refinement.Pass, cone: Cone | None = None) -> Iterator[Step]:
-        effort = Effort(self._settings.column_budget, True, not kind.remodelling, kind.least_rescore)
+        effort = Effort(self._settings.column_budget, True, not kind.remodelling, kind.least_rescore, True)
         for region in refinement.regions(self.store, cone):
             txn, counters = Transaction(self.store), Counters()
             txn.model, txn.totals.remodelling = self._model, kind.remodelling
@@ -185,10 +209,14 @@ class Engine:
         rejects: list[Reject],
         received_at_ms: int | None = None,
     ) -> Step:
-        events = EventBlock(txn.totals.events + 1, np.empty(0, np.int64), np.zeros(1, np.int64), b"")
+        events, arrivals = EventBlock.empty(txn.totals.events + 1), np.empty(0, OBJECT)
         if scene.touched.any():
             outcome = Outcome(scene, txn, effort.least_rescore)
             outcome.count(counters)
+            if counters.adopted:
+                arrivals = outcome.quiet_arrivals()
+            if self._unproved:
+                self._unproved.note(outcome.objects, scene.touched)
             living = np.flatnonzero(scene.touched & (scene.objects["members"] > 0))
             self.recent_objects = scene.objects.take(living[:: len(living) // _RECENT_OBJECTS + 1])
             times = None if received_at_ms is None else (received_at_ms, time.time_ns() // 1_000_000)
@@ -206,7 +234,7 @@ class Engine:
                 events = encoding.result()
             txn.totals.events += counters.created + counters.updated + counters.merged
             txn.totals.objects += counters.created - counters.merged
-        return Step(Parcel(txn.totals.steps, events, rejects), counters)
+        return Step(Parcel(txn.totals.steps, events, rejects), counters, arrivals)
 
     def _commit(self, txn: Transaction, step: Step, positions: Mapping[str, Any] | None = None) -> Step:
         self.store.commit(txn, positions, step.parcel)

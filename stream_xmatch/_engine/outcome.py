@@ -33,7 +33,7 @@ def _name_new_objects(ids: Ints, owner: Ints, txn: Transaction) -> None:
 
 
 def _final_rows(scene: Scene, objects: Array, moved: Bools, least_change: float) -> tuple[Array, Bools]:
-    """The rows with their objects and scores, and which of them stay in their object with a changed score."""
+    """The rows with their objects and scores, and which of them stay in their object with a changed score or flux."""
     rows, scores = join([scene.rows], ROW), join([scene.scores], SCORE)
     followers = np.flatnonzero(~scene.matched)
     if len(followers):
@@ -46,7 +46,7 @@ def _final_rows(scene: Scene, objects: Array, moved: Bools, least_change: float)
     scored = scores["probability"] >= 0
     differs = np.abs(scores["probability"] - rows["probability"]) >= least_change
     differs |= (runner_up != rows["runner_up"]) & (scores["runner_up_probability"] >= least_change)
-    rescored: Bools = ~moved & ((scored & differs) | (flags != rows["flags"]))
+    rescored: Bools = ~moved & ((scored & differs) | (flags != rows["flags"]) | scene.amended)
     write = scored & (moved | rescored)
     np.copyto(rows["runner_up"], runner_up, where=write)
     for name in ("probability", "runner_up_probability"):
@@ -141,19 +141,23 @@ class Outcome:
         scene, slots = self._scene, self._changes["slot"]
         objects = self._objects.take(slots)
         ended = np.flatnonzero(objects["members"] == 0)
-        descriptions, step = describe(objects, scene.prior), self._txn.totals.steps
+        descriptions = describe(objects, scene.prior)
         last = describe(scene.before.take(slots[ended]), scene.prior)
         for name in _KEPT_WHEN_ENDED:
             descriptions[name][ended] = last[name]
-        return encode.encode_events(
-            self._changes,
-            objects,
-            descriptions,
-            self._entries(),
-            step=step,
-            first_sequence=first_sequence,
-            times_ms=times_ms,
-        )
+        stamp = encode.Stamp(self._txn.totals.steps, first_sequence, times_ms)
+        return encode.encode_events(self._changes, objects, descriptions, self._entries(), stamp)
+
+    @property
+    def objects(self) -> Array:
+        """Those of the scene, with their ids and versions."""
+        return self._objects
+
+    def quiet_arrivals(self) -> Array:
+        """The objects that came from another store, and get no event."""
+        arrived = self._scene.transferred & (self._objects["members"] > 0)
+        arrived[self._changes["slot"]] = False
+        return self._objects.compress(arrived)
 
     def write(self) -> None:
         scene, txn, changes = self._scene, self._txn, self._changes

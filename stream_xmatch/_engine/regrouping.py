@@ -6,6 +6,7 @@ import numpy as np
 
 from stream_xmatch._arrays import Bools, Groups, Ints, distinct, offsets, order_by
 from stream_xmatch._engine.draft import Draft
+from stream_xmatch._engine.effort import Effort
 from stream_xmatch._engine.identity import commonest, inherit
 from stream_xmatch._engine.planning import Problems
 from stream_xmatch._engine.scene import Scene
@@ -22,11 +23,11 @@ class Regrouped:
     branched: int
 
 
-def regroup(draft: Draft, problems: Problems, budget: int) -> Regrouped:
+def regroup(draft: Draft, problems: Problems, effort: Effort) -> Regrouped:
     slots = np.sort(problems.slots.members)
     draft.open(slots)
     rows, problem, labels = _participants(draft, problems.slots)
-    solution = _solve(draft, problems, Groups(rows, offsets(np.bincount(problem))), labels, budget)
+    solution = _solve(draft, problems, Groups(rows, offsets(np.bincount(problem))), labels, effort)
 
     firsts = draft.objects.take(problems.slots.firsts)
     slot_of = _move(draft, slots, rows, solution.labels)
@@ -40,7 +41,7 @@ def regroup(draft: Draft, problems: Problems, budget: int) -> Regrouped:
     return Regrouped(slot_of[groups], problem[groups], solution.proved, solution.programs, solution.branched)
 
 
-def _solve(scene: Scene, problems: Problems, rows: Groups, labels: Ints, budget: int) -> Solution:
+def _solve(scene: Scene, problems: Problems, rows: Groups, labels: Ints, effort: Effort) -> Solution:
     """A problem has the prior of its first object. Those that share one are solved together."""
     count, places = len(rows), Groups(np.arange(len(labels)), rows.bounds)
     labels, scores = labels.copy(), np.empty(len(labels), SCORE)
@@ -48,7 +49,9 @@ def _solve(scene: Scene, problems: Problems, rows: Groups, labels: Ints, budget:
     for prior, alike in scene.by_prior(problems.slots.firsts):
         own = places.only(np.isin(np.arange(count), alike))
         sky = scene.sky.take(rows.members[own.members])
-        part = solve(sky, own.bounds, labels[own.members], problems.whole[alike], prior, budget)
+        part = solve(
+            sky, own.bounds, labels[own.members], problems.whole[alike], prior, effort.budget, effort.proves_tails
+        )
         runner_up = part.scores["runner_up"]
         runner_up[:] = np.where(runner_up >= 0, own.members[runner_up], -1)
         labels[own.members], proved[alike], margin[alike] = own.members[part.labels], part.proved, part.margin

@@ -55,7 +55,7 @@ def _solve(draft: Draft, plan: Plan, learning: Learning, effort: Effort, counter
     if not len(problems.slots):
         return plan.components, proved
     learning.apply(problems.slots)
-    result = regroup(draft, problems, effort.budget)
+    result = regroup(draft, problems, effort)
     proved[problems.component[result.proved]] = True
     counters.programs, counters.branched = result.programs, result.branched
     component_of: Ints = plan.components.group_of(len(draft.objects))

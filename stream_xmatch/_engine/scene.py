@@ -54,6 +54,7 @@ class Scene:
     owner = _ReadOnly()  # its slot, or -1
     origin = _ReadOnly()  # the slot that it was stored in, or -1
     matched = _ReadOnly()  # it is no duplicate
+    amended = _ReadOnly()  # it is stored, and has been given a flux
 
     def __init__(self, txn: Transaction, texts: Texts) -> None:
         self.model, self.prior, self.texts = txn.model, Prior.of(txn.model), texts
@@ -63,7 +64,8 @@ class Scene:
         self._objects, self._before = np.empty(0, OBJECT), np.empty(0, OBJECT)
         self._rows, self._sky, self._scores = np.empty(0, ROW), np.empty(0, SKY), np.empty(0, SCORE)
         self._home, self._heir, self._owner, self._origin = np.empty((4, 0), np.int64)
-        self._opened, self._surrounded, self._touched, self._transferred, self._matched = np.empty((5, 0), bool)
+        self._opened, self._surrounded, self._touched, self._transferred = np.empty((4, 0), bool)
+        self._matched, self._amended = np.empty((2, 0), bool)
 
     def linkable(self) -> Ints:
         return np.flatnonzero((self._objects["members"] > 0) & (self._objects["flags"] & SOLAR == 0))
@@ -137,3 +139,4 @@ class Scene:
         self._scores = join([self._scores, scores], SCORE)
         self._owner, self._origin = np.concatenate([self._owner, origin]), np.concatenate([self._origin, origin])
         self._matched = np.concatenate([self._matched, rows["flags"] & DUPLICATE == 0])
+        self._amended = _more(self._amended, len(rows), 0)

@@ -1,7 +1,7 @@
 from enum import IntEnum
 
 from stream_xmatch._arrays import Array, Ints
-from stream_xmatch._events.encode import Entries
+from stream_xmatch._events.encode import Entries, Stamp
 
 class EventType(IntEnum):
     CREATED = 0
@@ -10,11 +10,5 @@ class EventType(IntEnum):
 
 def event_counts(changes: Array) -> Ints: ...
 def write_events(
-    changes: Array,
-    objects: Array,
-    descriptions: Array,
-    entries: Entries,
-    step: int,
-    first_sequence: int,
-    times_ms: tuple[int, int] | None,
+    changes: Array, objects: Array, descriptions: Array, entries: Entries, stamp: Stamp
 ) -> tuple[bytes, Ints, Ints]: ...

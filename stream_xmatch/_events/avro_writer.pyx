@@ -1,11 +1,11 @@
 """Writes association events as Avro, straight from arrays. Tests hold it to `schemas/association_event.avsc`."""
 
 cimport cython
-from libc.math cimport isnan, sqrt
+from libc.math cimport NAN, isnan, sqrt
 from libc.stdint cimport int64_t, uint8_t, uint64_t
 from libc.string cimport memcpy
 
-from stream_xmatch._model.records cimport Description, Row, Sky, Summary
+from stream_xmatch._model.records cimport BAND_BYTES, Description, Row, Sky, Summary
 
 import numpy as np
 
@@ -20,7 +20,7 @@ cdef enum:
     ENTRIES_PER_EVENT = 500  # a larger change goes out as several versions, so that none outgrows a Kafka message
     # The most that each takes, apart from text.
     EVENT_BYTES = 320
-    ENTRY_BYTES = 180
+    ENTRY_BYTES = 240
 
 cdef enum:  # an event's lists
     ADDED, REMOVED, RESCORED
@@ -117,20 +117,23 @@ cdef class _EventWriter:
     cdef _Output out
     cdef int64_t[::1] bounds, newer
     cdef Py_ssize_t events, entries_used
+    cdef Py_ssize_t[3] lists  # the entries at which those of the present event begin
     cdef const Entry[::1] entries
     cdef const Row[::1] rows
     cdef const Sky[::1] sky
     cdef const uint8_t[::1] text
     cdef const int64_t[::1] text_bounds
     cdef int64_t step, first_sequence, received_at_ms, decided_at_ms
+    cdef bint counts
 
-    def __init__(self, Py_ssize_t events, entries, step, first_sequence, times_ms):
+    def __init__(self, Py_ssize_t events, entries, stamp):
         self.entries, self.rows, self.sky = entries.items, entries.rows, entries.sky
-        self.step, self.first_sequence = step, first_sequence
-        self.received_at_ms, self.decided_at_ms = times_ms or (-1, -1)
+        self.step, self.first_sequence, self.counts = stamp.step, stamp.first_sequence, stamp.counts
+        self.received_at_ms, self.decided_at_ms = stamp.times_ms or (-1, -1)
         lengths = np.array([*map(len, entries.text), 0])  # the last stands for no text
         self.text, self.text_bounds = b"".join(entries.text), offsets(lengths)
-        text_bytes = sum([lengths[entries.items[name]].sum() for name in ("survey", "id", "exposure_id", "alias")])
+        names = ("survey", "id", "exposure_id", "alias", "survey", "id")  # two come again with the photometry
+        text_bytes = sum([lengths[entries.items[name]].sum() for name in names])
         self.out, self.bounds = _Output(), np.zeros(events + 1, np.int64)
         self.newer = np.empty(events, np.int64)
         self.out.data = np.empty(events * EVENT_BYTES + len(self.entries) * ENTRY_BYTES + text_bytes, np.uint8)
@@ -144,9 +147,10 @@ cdef class _EventWriter:
             self.out.decimal(obj.id)
             self.out.integer(obj.version - pieces + 1 + piece)
             self.out.integer(self.step)
-            self.out.integer(self.first_sequence + self.events)
+            self.out.integer(self.first_sequence + self.events * self.counts)
             room = ENTRIES_PER_EVENT
             for which in range(3):
+                self.lists[which] = self.entries_used
                 count = min(left[which], room)
                 self.entry_list(which, count)
                 left[which] -= count
@@ -159,6 +163,7 @@ cdef class _EventWriter:
             self.out.time_or_null(self.decided_at_ms)
             start = self.out.size
             self.newer_fields(description)
+            self.photometry_list()
             self.newer[self.events] = self.out.size - start
             self.events += 1
             self.bounds[self.events] = self.out.size
@@ -238,18 +243,37 @@ cdef class _EventWriter:
         self.out.single_or_null(description.object_density)
         self.out.single_or_null(description.pair_density)
 
+    cdef inline bint has_photometry(self, Py_ssize_t entry) noexcept nogil:
+        cdef const Row *row = &self.rows[self.entries[entry].row]
+        return (row.flux_err != 0 or row.band[0] != 0) and not self.lists[REMOVED] <= entry < self.lists[RESCORED]
 
-def write_events(
-    changes,
-    const Summary[::1] objects,
-    const Description[::1] descriptions,
-    entries,
-    step,
-    first_sequence,
-    times_ms,
-):
+    cdef void photometry_list(self) noexcept nogil:
+        cdef Py_ssize_t count = 0
+        for i in range(self.lists[ADDED], self.entries_used):
+            count += self.has_photometry(i)
+        if count:
+            self.out.integer(count)
+            for i in range(self.lists[ADDED], self.entries_used):
+                if self.has_photometry(i):
+                    self.photometry(&self.entries[i], &self.rows[self.entries[i].row])
+        self.out.integer(0)
+
+    cdef void photometry(self, const Entry *entry, const Row *row) noexcept nogil:
+        cdef Py_ssize_t size = 0
+        self.name(0, entry.survey)
+        self.name(row.id, entry.id)
+        while size < BAND_BYTES and row.band[size]:
+            size += 1
+        if self.out.present(size > 0):
+            self.out.integer(size)
+            self.out.raw(row.band, size)
+        self.out.single_or_null(row.flux if row.flux_err != 0 else NAN)
+        self.out.single_or_null(row.flux_err if row.flux_err != 0 else NAN)
+
+
+def write_events(changes, const Summary[::1] objects, const Description[::1] descriptions, entries, stamp):
     """The events' bytes, where each starts followed by the length, and the size of each one's newer fields."""
-    cdef _EventWriter writer = _EventWriter(event_counts(changes).sum(), entries, step, first_sequence, times_ms)
+    cdef _EventWriter writer = _EventWriter(event_counts(changes).sum(), entries, stamp)
     cdef const Change[::1] listed = changes
     with nogil:
         for i in range(len(listed)):

@@ -37,6 +37,10 @@ class Sink:
     def check_nothing_extra(self) -> None:
         """Called once the outbox is sent. Raises if the place holds more than the store accounts for."""
 
+    def catch_up(self) -> dict[str, Any]:
+        """Called last at the start, for a place that mirrors the store and may have fallen behind it."""
+        return {}
+
     def close(self) -> None:
         pass
 
@@ -70,6 +74,8 @@ class Delivery:
             self._send(parcel, sync=True)
         for sink in sinks:
             sink.check_nothing_extra()
+            if positions := sink.catch_up():
+                store.acknowledge(0, positions, sync=True)
         self.keep_events = self._takes_events or self.events_wait or bool(store.positions(EVENTS))
         self._check_room()
 

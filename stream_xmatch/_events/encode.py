@@ -27,16 +27,15 @@ class Entries:
     text: list[bytes]
 
 
-def encode_events(
-    changes: Array,
-    objects: Array,
-    descriptions: Array,
-    entries: Entries,
-    *,
-    step: int,
-    first_sequence: int,
-    times_ms: tuple[int, int] | None,
-) -> EventBlock:
+@dataclass(frozen=True)
+class Stamp:
+    step: int
+    first_sequence: int
+    times_ms: tuple[int, int] | None = None  # received and decided
+    counts: bool = True  # or else every record has the first sequence
+
+
+def encode_events(changes: Array, objects: Array, descriptions: Array, entries: Entries, stamp: Stamp) -> EventBlock:
     """`objects` and `descriptions` go with `changes`, and hold the state and the version after them."""
-    data, bounds, newer = write_events(changes, objects, descriptions, entries, step, first_sequence, times_ms)
-    return EventBlock(first_sequence, np.repeat(objects["id"], event_counts(changes)), bounds, data, newer)
+    data, bounds, newer = write_events(changes, objects, descriptions, entries, stamp)
+    return EventBlock(stamp.first_sequence, np.repeat(objects["id"], event_counts(changes)), bounds, data, newer)

@@ -98,7 +98,7 @@ class EventFile(Sink):
         self._format_1 = self._avro and self._journal.record.get("form") == formats.schema_fingerprint(format_1=True)
         if self._format_1:
             self._form = self._journal.record["form"]
-            log.warning("%s keeps the schema that it was begun with; only a new file gets motions and densities", path)
+            log.warning("%s keeps the schema that it was begun with; only a new file gets the newer fields", path)
 
     def start(self) -> dict[str, Any]:
         if self._journal.record.get("form", self._form) != self._form:
@@ -110,10 +110,11 @@ class EventFile(Sink):
         if not len(events):
             return {}
         warn_of_gap(str(self._journal.path), self._journal.record["sequence"], events)
+        data: bytes | memoryview
         if self._avro:
             data = formats.container_block((as_format_1 if self._format_1 else as_current)(events), self._store.id)
         else:
-            data = b"\n".join([*formats.json_bodies(events), b""])
+            data = formats.json_lines(events)
         return self._journal.append(data, form=self._form, sequence=events.first_sequence + len(events) - 1)
 
     def check_nothing_extra(self) -> None:

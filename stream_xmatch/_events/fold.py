@@ -1,7 +1,10 @@
 """Folds events into the partition that they describe."""
 
+import math
+import os
 from collections.abc import Iterable, Mapping
-from typing import Any
+from pathlib import Path
+from typing import Any, Self
 
 from stream_xmatch._errors import InputError
 
@@ -16,12 +19,31 @@ class Fold:
         self.objects: dict[str, set[tuple[str, str]]] = {}
         self.versions: dict[str, int] = {}
         self._merged_into: dict[str, str] = {}
+        self._exported: dict[str, float] = {}  # the last version of each object that a snapshot covers
         for event in events:
             self.apply(event)
+
+    @classmethod
+    def from_snapshot(cls, folder: str | os.PathLike[str]) -> Self:
+        """Starts from what `export --snapshot` wrote. Events from before it are passed over."""
+        from stream_xmatch._events.snapshot import read_snapshot
+
+        fold, folder = cls(), Path(folder)
+        ids, versions = read_snapshot(folder, "objects", "object_id", "version")
+        fold.versions = dict(zip(map(str, ids), versions, strict=True))
+        members = read_snapshot(folder, "detections", "object_id", "survey", "detection_id")
+        for object_id, survey, detection_id in zip(*members, strict=True):
+            fold.objects.setdefault(str(object_id), set()).add((survey, str(detection_id)))
+        ended, heirs = read_snapshot(folder, "merged", "object_id", "merged_into")
+        fold._merged_into = dict(zip(map(str, ended), map(str, heirs), strict=True))
+        fold._exported = {**fold.versions, **dict.fromkeys(fold._merged_into, math.inf)}
+        return fold
 
     def apply(self, event: Mapping[str, Any]) -> None:
         """Applies one event. Raises InputError, and changes nothing, if it is not its object's next."""
         object_id, version = event["object_id"], event["version"]
+        if object_id in self._exported and version <= self._exported[object_id]:
+            return
         expected = self.versions.get(object_id, 0) + 1
         if version != expected:
             fault = "repeated" if version < expected else "missing"

@@ -4,17 +4,18 @@ import hashlib
 import io
 import json
 from functools import cache
+from itertools import pairwise
 
 import fastavro
-import orjson
 from fastavro.schema import fingerprint, to_parsing_canonical_form
 
+from stream_xmatch._events.steps import transcoder_of
 from stream_xmatch._events.versions import schema_of
 from stream_xmatch._model.events import EventBlock
 
 
-def schema_text(*, format_1: bool = False) -> str:
-    return json.dumps(schema_of(format_1=format_1), separators=(",", ":"))
+def schema_text() -> str:
+    return json.dumps(schema_of(format_1=False), separators=(",", ":"))
 
 
 @cache
@@ -34,8 +35,8 @@ def _sync_marker(store_id: str) -> bytes:
 
 
 @cache
-def container_header(store_id: str, *, format_1: bool = False) -> bytes:
-    metadata = {"avro.schema": schema_text(format_1=format_1), "avro.codec": "null", "stream-xmatch-store": store_id}
+def container_header(store_id: str) -> bytes:
+    metadata = {"avro.schema": schema_text(), "avro.codec": "null", "stream-xmatch-store": store_id}
     buffer = io.BytesIO()
     fastavro.schemaless_writer(buffer, {"type": "map", "values": "string"}, metadata)
     return b"Obj\x01" + buffer.getvalue() + _sync_marker(store_id)
@@ -45,8 +46,12 @@ def container_block(events: EventBlock, store_id: str) -> bytes:
     return b"".join((_long(len(events)), _long(len(events.data)), events.data, _sync_marker(store_id)))
 
 
-def json_bodies(events: EventBlock) -> list[bytes]:
+def json_lines(events: EventBlock) -> memoryview:
     """Events that were queued in format 1 keep it, since a file may hold part of them already."""
-    # Read as a container, the block needs no Python call for each event.
-    container = io.BytesIO(container_header("", format_1=events.newer is None) + container_block(events, ""))
-    return list(map(orjson.dumps, fastavro.reader(container)))
+    return transcoder_of(events).as_json_lines()[0].data
+
+
+def json_bodies(events: EventBlock) -> list[bytes]:
+    lines, bounds = transcoder_of(events).as_json_lines()
+    data = lines.tobytes()
+    return [data[start : end - 1] for start, end in pairwise(bounds.tolist())]

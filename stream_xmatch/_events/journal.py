@@ -64,7 +64,7 @@ class Journal:
         start = max(0, size - _TAIL_BYTES)
         return zlib.crc32(os.pread(self._file, size - start, start))
 
-    def append(self, data: bytes, **notes: Any) -> dict[str, Any]:
+    def append(self, data: bytes | memoryview, **notes: Any) -> dict[str, Any]:
         """Makes `data` the file's next bytes, durably. Returns the position that confirms them."""
         with self._disk_errors():
             done = self._already_written(data)
@@ -77,12 +77,12 @@ class Journal:
             self.record = {"size": self.size, "tail": self._tail(self.size), **notes}
         return {self._name: self.record}
 
-    def _already_written(self, data: bytes) -> int:
+    def _already_written(self, data: bytes | memoryview) -> int:
         found = os.pread(self._file, min(len(data), self._length - self.size), self.size)
-        if not data.startswith(found):
+        if data[: len(found)] != found:
             # After a power cut, some file systems show an unfinished write as zeros.
             found = found.rstrip(b"\0")
-            if not data.startswith(found):
+            if data[: len(found)] != found:
                 raise self._foreign()
         return len(found)
 

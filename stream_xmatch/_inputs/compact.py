@@ -12,15 +12,17 @@ from stream_xmatch._arrays import Array, Bools, Bytes, Floats, Ints
 from stream_xmatch._events.schema import load_schema
 from stream_xmatch._inputs.avro.container import MAGIC, SYNC_BYTES, encode_long
 from stream_xmatch._inputs.packing import Part, chosen, fixed, interleave
+from stream_xmatch._inputs.surveys import quoted_photometry
 from stream_xmatch._model.detections import DEFAULT_SURVEY, MOTION, SOLAR_SYSTEM, TAI, Detections
 from stream_xmatch._model.ids import INTEGER, TEXT, Ids
+from stream_xmatch._model.photometry import band_names, has_flux, quoted_fluxes
 
 if TYPE_CHECKING:
     from stream_xmatch._inputs.avro.rows import Picked
 
 FIELDS = (
     "detection_id", "exposure_id", "ra", "dec", "survey", "survey_object_id", "ra_err_arcsec", "dec_err_arcsec",
-    "ra_dec_corr", "mjd", "tai", "solar_system", *MOTION,
+    "ra_dec_corr", "mjd", "tai", "solar_system", *MOTION, "band", "flux_njy", "flux_err_njy",
 )  # fmt: skip
 REQUIRED = FIELDS[:4]
 
@@ -36,6 +38,7 @@ def from_fields(fields: "Picked", survey: str) -> Detections:
         flags=(fields.numbers("tai") > 0) * TAI | (fields.numbers("solar_system") > 0) * SOLAR_SYSTEM,
         survey_object_id=fields.ids("survey_object_id"),
         motion=np.nan if fields.absent("pmra").all() else np.column_stack([*map(fields.numbers, MOTION)]),
+        photometry=quoted_photometry(fields, "flux_njy", "flux_err_njy"),
     )
     return with_surveys(detections, *fields.words("survey"), survey)
 
@@ -96,6 +99,15 @@ def _motions(motion: Array) -> list[Part]:
     return [part for column in motion.T for part in _optional(column)]
 
 
+def _photometry(photometry: Array) -> list[Part]:
+    names, index = band_names(photometry)
+    if not index.any() and not has_flux(photometry).any():
+        return [fixed(np.zeros(len(photometry), "V3"))]  # three nulls
+    flux, error = quoted_fluxes(photometry)
+    bands = [b"\2" + _text(name.encode()) if name else b"\0" for name in names]
+    return [chosen(bands, index), *_optional(flux), *_optional(error)]
+
+
 def encode_rows(detections: Detections) -> tuple[Bytes, Ints]:
     """Each detection's record, end to end, and where each starts."""
     d = detections
@@ -106,7 +118,7 @@ def encode_rows(detections: Detections) -> tuple[Bytes, Ints]:
         fixed(d.ra.astype("<f8")), fixed(d.dec.astype("<f8")),
         *_optional(d.ra_err), *_optional(d.dec_err), fixed(d.corr.astype("<f8")), *_optional(d.mjd),
         fixed(d.flags & TAI > 0), fixed(d.flags & SOLAR_SYSTEM > 0),
-        *_motions(d.motion),
+        *_motions(d.motion), *_photometry(d.photometry),
     ]  # fmt: skip
     return interleave(parts)
 

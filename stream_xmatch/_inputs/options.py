@@ -14,7 +14,7 @@ from stream_xmatch._limits import MAX_ERROR_ARCSEC, MAX_ID_BYTES, MIN_ERROR_ARCS
 FIELDS = (
     "detection_id", "exposure_id", "survey_object_id", "survey", "ra", "dec", "sigma", "ra_err", "dec_err", "corr",
     "cov", "err_major", "err_minor", "err_angle", "mjd", "time_scale", "solar_system", "pmra", "pmdec", "pmra_err",
-    "pmdec_err", "forced",
+    "pmdec_err", "forced", "band", "flux", "flux_err", "mag", "mag_err", "sign",
 )  # fmt: skip
 JOINS = ("all", "shared", "first")  # which objects a joined table has
 _ERROR_FIELDS = ("sigma", "ra_err", "dec_err", "err_major", "err_minor")

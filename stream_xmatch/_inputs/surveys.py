@@ -1,18 +1,22 @@
 """What the surveys' own fields mean. Packets and tables both come through here, so that they agree to the bit."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
-from stream_xmatch._arrays import Array, Floats
-from stream_xmatch._inputs.problems import warn_once
+from stream_xmatch._arrays import Array, Floats, Ints
+from stream_xmatch._inputs.problems import listed, warn_once
+from stream_xmatch._limits import MAX_BAND_BYTES
 from stream_xmatch._model.detections import SOLAR_SYSTEM, TAI, Detections
 from stream_xmatch._model.ids import INTEGER, MISSING, Ids
+from stream_xmatch._model.photometry import bands_of, fluxes_of, photometry_of
 
 MJD_ZERO = 2400000.5
 ZTF_SOLAR_SYSTEM_ARCSEC = 2.0
+ZTF_BANDS = {"1": "g", "2": "r", "3": "i", "zg": "g", "zr": "r", "zi": "i"}  # by `fid`, or a light curve's `filtercode`
+_ZTF_SIGNS = {"t": 1.0, "true": 1.0, "1": 1.0, "f": -1.0, "false": -1.0, "0": -1.0, "-1": -1.0}
 
 
 class Fields(Protocol):
@@ -20,7 +24,9 @@ class Fields(Protocol):
 
     def ids(self, name: str) -> Ids: ...
 
-    def numbers(self, name: str) -> Floats: ...
+    def numbers(self, name: str, *, needed: bool = True) -> Floats: ...
+
+    def labels(self, name: str) -> tuple[list[str | None], Ints]: ...
 
 
 @dataclass(frozen=True)
@@ -54,6 +60,31 @@ def ztf_flags(distance: Floats) -> Array:
     return np.where((distance >= 0) & (distance <= ZTF_SOLAR_SYSTEM_ARCSEC), SOLAR_SYSTEM, 0)
 
 
+def ztf_signs(isdiffpos: Sequence[str | None]) -> Floats:
+    """NaN for a word that says neither."""
+    return np.array([_ZTF_SIGNS.get((word or "").strip().lower(), np.nan) for word in isdiffpos])
+
+
+def kept_bands(names: Sequence[str | None]) -> Array:
+    bands, unfit = bands_of(names)
+    if unfit:
+        warn_once(f"a band must be printable text of at most {MAX_BAND_BYTES} bytes, so {listed(unfit, 1)} is left out")
+    return bands
+
+
+def quoted_photometry(fields: Fields, flux_njy: str, flux_err_njy: str) -> Array:
+    names, index = fields.labels("band")
+    flux, error = fields.numbers(flux_njy, needed=False), fields.numbers(flux_err_njy, needed=False)
+    return photometry_of(flux, error, kept_bands(names)[index], len(index))
+
+
+def _ztf_photometry(fields: Fields) -> Array:
+    (filters, band), (signs, sign) = fields.labels("fid"), fields.labels("isdiffpos")
+    flux, error = fluxes_of(fields.numbers("magpsf", needed=False), fields.numbers("sigmapsf"))
+    bands = kept_bands([ZTF_BANDS.get(name or "", name) for name in filters])
+    return photometry_of(flux * ztf_signs(signs)[sign], error, bands[band], len(band))
+
+
 def without_zeros(ids: Ids) -> Ids:
     return replace(ids, kinds=np.where((ids.kinds == INTEGER) & (ids.numbers == 0), np.uint8(MISSING), ids.kinds))
 
@@ -84,6 +115,7 @@ def _ztf(fields: Fields) -> Detections:
         flags=ztf_flags(fields.numbers("ssdistnr")),
         survey="ztf",
         survey_object_id=fields.ids("objectId"),
+        photometry=_ztf_photometry(fields),
     )
 
 
@@ -101,6 +133,7 @@ def _rubin(fields: Fields) -> Detections:
         flags=rubin_flags(fields.ids("ssObjectId")) | TAI,
         survey="rubin",
         survey_object_id=without_zeros(fields.ids("diaObjectId")),
+        photometry=quoted_photometry(fields, "psfFlux", "psfFluxErr"),
     )
 
 
@@ -110,7 +143,8 @@ ZTF = Survey(
     "prv_candidates",
     {
         "candid": "detection_id", "pid": "exposure_id", "objectId": "survey_object_id", "ra": "ra", "dec": "dec",
-        "sigmapsf": "sigma", "jd": "mjd", "ssdistnr": "solar_system",
+        "sigmapsf": "sigma", "jd": "mjd", "ssdistnr": "solar_system", "fid": "band", "magpsf": "mag",
+        "isdiffpos": "sign",
     },
     ("candid", "pid", "sigmapsf"),
     ("objectId",),
@@ -123,7 +157,7 @@ RUBIN = Survey(
     {
         "diaSourceId": "detection_id", "visit": "exposure_id", "diaObjectId": "survey_object_id", "ra": "ra",
         "dec": "dec", "raErr": "ra_err", "decErr": "dec_err", "ra_dec_Cov": "cov", "midpointMjdTai": "mjd",
-        "ssObjectId": "solar_system",
+        "ssObjectId": "solar_system", "band": "band", "psfFlux": "flux", "psfFluxErr": "flux_err",
     },
     ("diaSourceId", "visit", "midpointMjdTai"),
     (),

@@ -1,4 +1,4 @@
-"""Draws objects among their rivals."""
+"""Draws objects among their rivals, and their light curves."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from stream_xmatch._arrays import Array, Groups
 from stream_xmatch._inspect.report import living
+from stream_xmatch._model.photometry import band_names, has_flux
 from stream_xmatch._model.placing import place
 from stream_xmatch._model.records import Prior
 from stream_xmatch._model.summary import project_groups
@@ -50,9 +52,26 @@ def _draw(axes: Any, stores: Sequence[Store], object_id: int) -> None:
     axes.legend(fontsize="small")
 
 
+def _draw_light_curve(axes: Any, store: Store, rows: Array) -> None:
+    bands, band = band_names(rows)
+    for alike in Groups.by(rows["survey"].astype(np.int64) << 32 | band):
+        own, survey = rows.take(alike), list(store.model.surveys)[rows["survey"][alike[0]]]
+        label = f"{survey} {bands[band[alike[0]]]}".replace("$", r"\$").lstrip("_")
+        axes.errorbar(own["mjd"], own["flux"], np.nan_to_num(own["flux_err"]), fmt=".", label=label)
+    axes.set(xlabel="MJD", ylabel="flux (nJy)")
+    if len(rows):
+        axes.legend(fontsize="small")
+
+
 def plot_components(stores: Sequence[Store], object_ids: list[int], path: Path) -> None:
     shown = object_ids[:_PANELS]
-    figure = new_figure(path, 6 * len(shown), 6)
-    for axes, object_id in zip(figure.subplots(1, len(shown), squeeze=False)[0], shown, strict=True):
-        _draw(axes, stores, object_id)
+    found = [living(stores, object_id) for object_id in shown]
+    curves = [(store, rows.compress(has_flux(rows) & np.isfinite(rows["mjd"]))) for store, _, rows, _ in found]
+    heights = [6, 3] if any(len(rows) for _, rows in curves) else [6]
+    figure = new_figure(path, 6 * len(shown), sum(heights))
+    panels = figure.subplots(len(heights), len(shown), squeeze=False, height_ratios=heights)
+    for column, object_id, curve in zip(panels.T, shown, curves, strict=True):
+        _draw(column[0], stores, object_id)
+        for axes in column[1:]:
+            _draw_light_curve(axes, *curve)
     figure.savefig(path, dpi=120)

@@ -28,9 +28,9 @@ def records(table: pa.Table) -> list[dict[str, Any]]:
     return rows
 
 
-def nearest_first(store: Store, objects: Array, centre: Cone) -> pa.Table:
+def nearest_first(store: Store, objects: Array, centre: Cone, most: int | None = None) -> pa.Table:
     separation = centre.separations(objects, Prior.of(store.model))
-    order = np.argsort(separation, kind="stable")
+    order = np.argsort(separation, kind="stable")[:most]
     return object_table(store, objects.take(order), separation_arcsec=separation[order])
 
 

@@ -11,10 +11,11 @@ from stream_xmatch._model.settings import Model
 from stream_xmatch._model.summary import describe
 
 _FORMATS = {"ra": ".7f", "dec": ".7f", "mjd": ".5f", "first_mjd": ".5f", "last_mjd": ".5f"}
+_FORMATS |= {"flux_njy": ".1f", "flux_err_njy": ".1f"}
 _MEMBERS, _RIVALS = 20, 10
 _MEMBER_COLUMNS = (
     "survey", "detection_id", "exposure_id", "mjd", "ra", "dec", "probability", "runner_up", "survey_object_id",
-    "duplicate",
+    "duplicate", "band", "flux_njy", "flux_err_njy",
 )  # fmt: skip
 _RIVAL_COLUMNS = ("object_id", "separation_arcsec", "n_detections", "runner_up_for")
 

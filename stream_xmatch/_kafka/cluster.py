@@ -34,6 +34,7 @@ REFRESH_SECONDS = 5.0
 _QUIET_SECONDS = 3.0  # a login, or the first leader of a new topic, takes a moment
 _NO_ID = "A" * 22  # of every topic before Kafka 2.8
 LARGEST_MESSAGE = 100_000_000  # brokers refuse larger requests unless told otherwise
+COMPACTED = {"cleanup.policy": "compact"}
 _SECRET = re.compile(r"password|secret|passphrase|key\.pem|ssl_key|jaas|oauthbearer\.config|token$", re.IGNORECASE)
 # librdkafka repeats these on every attempt. Their cause is reported once, with the wait that it leads to.
 _NOISE = {"COMMITFAIL", "CONFWARN", "ERROR", "FAIL", "FATAL", "GETPID", "OFFSET", "REQTMOUT", "TERMINATE", "TXNERR"}
@@ -284,6 +285,20 @@ class Cluster:
                 self._create(name, partitions, {}, may_refuse=False)
             self.control.sleep(0.05)
         return topics[name]
+
+    def ensure_configured(
+        self, name: str, partitions: int, needed: Mapping[str, str], wanted: Mapping[str, str]
+    ) -> Topic:
+        """A topic that exists must have the settings that are `needed`. A new one gets those that are `wanted` too."""
+        topic = self.ensure_topic(name, partitions, {**needed, **wanted})
+        config = self.topic_config(name)
+        for key, value in needed.items():
+            if config.get(key, value) != value:
+                raise BrokerError(
+                    f"topic {name} has {key}={config[key]}, under which Kafka would discard what is needed; "
+                    f"set it to {value}"
+                )
+        return topic
 
     def topic_config(self, name: str) -> dict[str, str]:
         """Empty if it cannot be had: the right to see a topic's settings is not required."""

@@ -10,6 +10,7 @@ import logging
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from confluent_kafka import KafkaError, KafkaException, Producer
@@ -17,6 +18,7 @@ from confluent_kafka import KafkaError, KafkaException, Producer
 from stream_xmatch._errors import InputError
 from stream_xmatch._events.decode import Event, decode_event
 from stream_xmatch._events.delivery import EVENTS, Sink, warn_of_gap
+from stream_xmatch._events.summaries import Summaries, summaries_after
 from stream_xmatch._kafka import wire
 from stream_xmatch._kafka.cluster import (
     REQUEST_SECONDS,
@@ -28,6 +30,7 @@ from stream_xmatch._kafka.cluster import (
     partitions_of,
     refuse_transactions,
 )
+from stream_xmatch._kafka.objects import ObjectsTopic
 from stream_xmatch._kafka.registration import register_schema
 from stream_xmatch._kafka.scan import last_messages
 from stream_xmatch._kafka.watch import Watch
@@ -40,6 +43,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _FENCED = {KafkaError._FENCED, KafkaError.PRODUCER_FENCED, KafkaError.INVALID_PRODUCER_EPOCH}
+_OBJECTS = "objects:topic"
 _NEW_TOPIC = "give --events-topic a new topic"
 
 
@@ -54,6 +58,7 @@ class Publisher(Sink):
         form: str = "avro",
         registry: str | None = None,
         dead_letter_topic: str | None = None,
+        objects_topic: str | None = None,
     ) -> None:
         self.cluster = cluster
         self._store = store
@@ -71,20 +76,54 @@ class Publisher(Sink):
         self._id = cluster.setting("transactional.id") or f"stream-xmatch-{topic}"
         for name in filter(None, (topic, dead_letter_topic)):
             cluster.needs(name, "Read", "Write")  # only a restart reads, and that is too late to find out
+        self._objects = ObjectsTopic(cluster, objects_topic, form, registry) if objects_topic else None
+        self._objects_used = False
+        self._mirrored = store.position(_OBJECTS)  # the objects topic that is up to date, and its last sequence
 
     def watch(self) -> Watch:
-        return Watch(self.cluster, lambda: [self._topic], self._follow)
+        return Watch(
+            self.cluster, lambda: [self._topic, *([self._objects.name] if self._objects else [])], self._follow
+        )
 
     def _follow(self, found: Topics) -> None:
         # While running, a topic must be missing twice, since a broker that is starting may not know it yet.
-        if found or self._missing:
+        if self._topic in found or self._missing:
             self.check_topic(found)
-        self._missing = not found
+        self._missing = self._topic not in found
+        if self._objects:
+            self._objects.follow(found)
 
     def start(self) -> dict[str, Any]:
         self.cluster.patiently("to start a transactional producer", self._connect)
-        self._warn_if_compacted()
-        return {self._name: self._record}
+        self._note_retention()
+        if objects := self._objects:
+            check = partial(objects.check_owner, self._store.id, self._store.totals.events)
+            self._objects_used = self.cluster.patiently(f"topic {objects.name}", check)
+        elif self._mirrored:
+            name = self._mirrored["topic"].partition(" ")[0]
+            log.warning("without --objects-topic, topic %s falls behind. A run that names it again fills it anew", name)
+        if not objects or not self._mirrored or self._mirrored["topic"] != objects.mark:
+            self._mirrored = None
+        return {self._name: self._record, _OBJECTS: self._mirrored}
+
+    def catch_up(self) -> dict[str, Any]:
+        objects, last = self._objects, self._store.totals.events
+        if not objects or self._mirrors(last):
+            return {}
+        for summaries in objects.filling(self._store, self._objects_used):
+            self.cluster.patiently(f"the messages of topic {objects.name}", partial(self._fill, objects, summaries))
+        self._mirrored = {"topic": objects.mark, "sequence": last}
+        return {_OBJECTS: self._mirrored}
+
+    def _fill(self, objects: ObjectsTopic, summaries: Summaries) -> None:
+        self._transact(self._connected(), [objects.messages(summaries, self._store.id)])
+
+    def _mirrors(self, sequence: int) -> bool:
+        """Whether the objects topic holds the state after this event."""
+        return bool(self._mirrored and self._mirrored["sequence"] == sequence)
+
+    def _connected(self) -> Producer:
+        return self._connect() if self._producer is None else self._producer
 
     def _connect(self) -> Producer:
         cluster = self.cluster
@@ -152,9 +191,15 @@ class Publisher(Sink):
         keys = ("object_id", "version", "step", "ra", "dec", "n_detections", "decided_at_ms")
         return all(ours[key] == event[key] for key in keys)
 
-    def _warn_if_compacted(self) -> None:
-        if "compact" in self.cluster.topic_config(self._topic).get("cleanup.policy", ""):
+    def _note_retention(self) -> None:
+        config = self.cluster.topic_config(self._topic)
+        if "compact" in config.get("cleanup.policy", ""):
             log.warning("topic %s is compacted, which destroys events: each holds only a change", self._topic)
+        elif not self._objects and (kept_ms := int(config.get("retention.ms", -1))) >= 0:
+            log.info(
+                "topic %s keeps events for %.3g days. Later readers need --objects-topic, or `export --snapshot`",
+                *(self._topic, kept_ms / 86_400_000),
+            )
 
     def send(self, step: int, events: EventBlock, rejects: Sequence[Reject]) -> dict[str, Any]:
         if not self._dead_letter_topic:
@@ -164,47 +209,39 @@ class Publisher(Sink):
         self.cluster.patiently(f"the messages of step {step}", lambda: self._attempt(step, events, rejects))
         if not len(events):
             return {}
-        self._record = {**self._record, "sequence": events.first_sequence + len(events) - 1}
-        return {self._name: self._record}
+        last = events.first_sequence + len(events) - 1
+        self._record = {**self._record, "sequence": last}
+        if self._mirrors(events.first_sequence - 1):
+            self._mirrored = {**self._mirrored, "sequence": last}
+        return {self._name: self._record, _OBJECTS: self._mirrored}
 
     def _attempt(self, step: int, events: EventBlock, rejects: Sequence[Reject]) -> None:
-        producer = self._producer if self._producer is not None else self._connect()
+        producer = self._connected()
         mark = wire.parcel_mark(step, rejects)
         if rejects and self._rejects_in_doubt and self._has_dead_letters(mark):
             rejects = ()
         self._rejects_in_doubt = False
-        send_events = len(events) > 0 and events.first_sequence > self._published
-        if not send_events and not rejects:
-            return
+        sender, messages = self._store.id, []
+        if len(events) and events.first_sequence > self._published:
+            messages.append(wire.event_messages(self._topic, events, sender, self._form, self._schema_id))
+            if self._objects and self._mirrors(events.first_sequence - 1):
+                messages.append(self._objects.messages(summaries_after(events), sender))
+        messages += [wire.reject_message(str(self._dead_letter_topic), sender, mark, reject) for reject in rejects]
+        if messages:
+            self._transact(producer, messages)
+
+    def _transact(self, producer: Producer, messages: list[wire.Messages]) -> None:
         began = time.monotonic()
         try:
             producer.begin_transaction()
-            if send_events:
-                values = wire.event_values(events, self._form, self._schema_id)
-                keys = map(str, events.object_ids.tolist())
-                headers = wire.event_headers(self._store.id, self._form)
-                for key, value in zip(keys, values, strict=True):
-                    try:
-                        producer.produce(self._topic, value, key, headers=headers)
-                    except BufferError:
-                        self._flush(producer)
-                        producer.produce(self._topic, value, key, headers=headers)
-            for reject in rejects:
-                self._produce_reject(producer, mark, reject)
+            for each in messages:
+                each.produce(producer, partial(self._flush, producer))
             self._flush(producer)
             self._finish(producer.commit_transaction)
         except KafkaException as error:
             cause = cause_of_failure(producer, error.args[0])
             self._give_up(producer, cause, time.monotonic() - began)
             raise KafkaException(cause) from error
-
-    def _produce_reject(self, producer: Producer, mark: str, reject: Reject) -> None:
-        topic, headers = str(self._dead_letter_topic), wire.reject_headers(self._store.id, mark, reject)
-        try:
-            producer.produce(topic, reject.payload, self._store.id, headers=headers)
-        except BufferError:
-            self._flush(producer)
-            producer.produce(topic, reject.payload, self._store.id, headers=headers)
 
     def _has_dead_letters(self, mark: str) -> bool:
         name = str(self._dead_letter_topic)

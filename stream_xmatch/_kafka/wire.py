@@ -2,7 +2,9 @@
 
 import hashlib
 import struct
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import orjson
@@ -20,6 +22,29 @@ FORMAT = "stream-xmatch-format"
 PARCEL = "stream-xmatch-parcel"
 
 Headers = list[tuple[str, str | bytes | None]]
+
+
+@dataclass(frozen=True)
+class Messages:
+    topic: str
+    keys: Iterable[str | bytes | None]
+    values: Iterable[bytes | None]
+    headers: Headers | None = None
+
+    def produce(self, producer: Any, make_room: Callable[[], None], **alike: Any) -> None:
+        """`alike` are further arguments of `Producer.produce`."""
+        produce = partial(producer.produce, self.topic, headers=self.headers, **alike)
+        for key, value in zip(self.keys, self.values, strict=True):
+            try:
+                produce(value, key)
+            except BufferError:
+                make_room()
+                produce(value, key)
+
+
+def event_messages(topic: str, events: EventBlock, sender: str, form: str, schema_id: int) -> Messages:
+    keys = map(str, events.object_ids.tolist())
+    return Messages(topic, keys, event_values(events, form, schema_id), event_headers(sender, form))
 
 
 def event_headers(store_id: str, form: str) -> Headers:
@@ -62,6 +87,7 @@ def parcel_mark(step: int, rejects: Sequence[Reject]) -> str:
     return f"{step}-{hashlib.sha256(ascii([reject.origin for reject in rejects]).encode()).hexdigest()[:12]}"
 
 
-def reject_headers(store_id: str, mark: str, reject: Reject) -> Headers:
-    texts = {STORE: store_id, PARCEL: mark, "origin": reject.origin, "code": reject.code, "reason": reject.reason}
-    return [(name, text.encode(errors="backslashreplace")) for name, text in texts.items()]
+def reject_message(topic: str, sender: str, mark: str, reject: Reject) -> Messages:
+    texts = {STORE: sender, PARCEL: mark, "origin": reject.origin, "code": reject.code, "reason": reject.reason}
+    headers: Headers = [(name, text.encode(errors="backslashreplace")) for name, text in texts.items()]
+    return Messages(topic, [sender], [reject.payload], headers)

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from stream_xmatch._arrays import Array, Bytes, Floats, Ints
 from stream_xmatch._model.ids import Ids
+from stream_xmatch._model.photometry import PHOTOMETRY
 
 DEFAULT_SURVEY = "table"
 
@@ -43,6 +44,7 @@ class Detections:
     mjd: Floats  # NaN if unknown
     flags: Bytes
     motion: Array  # (detections, 4), in the order of MOTION and in mas a year; NaN where none is quoted
+    photometry: Array  # PHOTOMETRY records
 
     @classmethod
     def build(
@@ -60,6 +62,7 @@ class Detections:
         survey: str = DEFAULT_SURVEY,
         survey_object_id: Ids | None = None,
         motion: ArrayLike = np.nan,
+        photometry: Array | None = None,
     ) -> Detections:
         """Detections of one survey. Scalars are repeated, and errors are round unless `dec_err` is given."""
         size = len(detection_id)
@@ -81,6 +84,7 @@ class Detections:
             mjd=column(mjd),
             flags=column(flags, np.uint8),
             motion=_motions(motion, size),
+            photometry=np.zeros(size, PHOTOMETRY) if photometry is None else photometry,
         )
 
     @classmethod

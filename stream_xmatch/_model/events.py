@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from stream_xmatch._arrays import Ints
 
 
@@ -13,6 +15,10 @@ class EventBlock:
     data: bytes  # as it stands, the content of one block of an Avro container
     # The bytes at the end of each event that hold the fields which format 1 lacks. None if it is of that format.
     newer: Ints | None = None
+
+    @classmethod
+    def empty(cls, first_sequence: int) -> "EventBlock":
+        return cls(first_sequence, np.empty(0, np.int64), np.zeros(1, np.int64), b"")
 
     def __len__(self) -> int:
         return len(self.object_ids)

@@ -9,6 +9,7 @@ cdef extern from "Python.h":
 
 cdef enum:
     RECENT_EXPOSURES = 64  # the bits of Summary.recent
+    BAND_BYTES = 16
 
 cdef enum:  # traits
     TAILED = 1
@@ -23,6 +24,8 @@ cdef packed struct Row:
     uint32_t exposure
     uint16_t survey, flags
     float pmra, pmdec, pmra_err, pmdec_err
+    float flux, flux_err
+    char[BAND_BYTES] band
 
 cdef packed struct Summary:  # OBJECT
     int64_t id, alias

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stream_xmatch._model.photometry import PHOTOMETRY
 from stream_xmatch._model.settings import Model
 
 ARCSEC = math.radians(1 / 3600)
@@ -29,6 +30,7 @@ ROW = _packed(
 )
 # Its own motion, in mas a year. The errors are 0 if it has none, and NaN if it is quoted without them.
 ROW = _packed(ROW, f4="pmra pmdec pmra_err pmdec_err")
+ROW = np.dtype(ROW.descr + PHOTOMETRY.descr)
 # Bits of ROW.flags, above those of `Detections.flags`.
 DUPLICATE, TEXT_ID, TEXT_EXPOSURE, HAS_ALIAS, TEXT_ALIAS = 256, 512, 1024, 2048, 4096
 

@@ -20,6 +20,7 @@ from stream_xmatch._model.sky import angles, vectors_of
 
 cdef double SQUARE_DEGREES = SKY_SQUARE_DEGREES
 cdef double LEAST_TELLING = 0.5  # a motion whose error is over this share of the widest prior is not reported
+cdef double BEYOND_DRIFT = 5  # errors of a member
 
 
 def cover_all(Summary[::1] objects, const Sky[::1] sky, const int64_t[::1] rows, const int64_t[::1] owner):
@@ -74,6 +75,14 @@ def summarise(Summary[::1] objects, slots, const Sky[::1] sky, rows, owner, cons
             cover_track(obj, &track)
 
 
+cdef inline bint _may_be_drift(const Track *track, const Pose *free) noexcept nogil:
+    """Real errors, which have tails, also drift from night to night by about their own size, however many there are."""
+    cdef double years = track.last - track.first, error = tracking.typical_error(track)
+    if not track.traits & TAILED or track.measured or hypot(free.vx, free.vy) * years > BEYOND_DRIFT * error:
+        return False
+    return error > LEAST_TELLING * tracking.speed_width(SPEEDS - 1) * years
+
+
 cdef void _describe_motion(const Track *track, const Plane *own, const Plane *mean, Description *out) noexcept nogil:
     """The reported motion is that under the widest prior, even of an object that is matched as one at rest."""
     cdef double cos = dot(own.east, mean.east), sin = dot(own.east, mean.north)
@@ -84,7 +93,7 @@ cdef void _describe_motion(const Track *track, const Plane *own, const Plane *me
     if not track.traits & MOVES or not track.traits & TIMED:
         return
     cdef Pose free = tracking.in_motion(track, SPEEDS - 1)
-    if sqrt(free.speed_variance) > LEAST_TELLING * tracking.speed_width(SPEEDS - 1):
+    if sqrt(free.speed_variance) > LEAST_TELLING * tracking.speed_width(SPEEDS - 1) or _may_be_drift(track, &free):
         return
     cdef Symmetric covariance = turned(tracking.velocity_covariance(track, SPEEDS - 1), own.east, mean)
     out.pmra, out.pmdec = 1000 * (cos * free.vx - sin * free.vy), 1000 * (sin * free.vx + cos * free.vy)

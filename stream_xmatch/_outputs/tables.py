@@ -54,26 +54,32 @@ def _batches(tables: Iterable[Any], schema: Any) -> Iterator[Any]:
             yield pa.RecordBatch.from_arrays(columns, names=table.column_names).cast(schema)
 
 
-def write_tables(tables: Iterable[Any], path: Path) -> None:
+def write_stream(tables: Iterable[Any], writer: Writer, file: IO[bytes]) -> None:
     """Writes Arrow tables with the same columns as one table. At least one is needed, though it may be empty.
 
-    A field's metadata may give "unit", "ucd" and "description". The file appears whole or not at all.
+    A field's metadata may give "unit", "ucd" and "description".
     """
-    path = Path(path)
-    writer, rest = writer_for(path), iter(tables)
+    rest = iter(tables)
     first = next(rest, None)
     if first is None:
         raise ValueError("there is no table to take the columns from")
     schema = pa.schema([field.with_type(_simple(pa.nulls(0, field.type)).type) for field in first.schema])
+    writer(schema, _batches(chain([first], rest), schema), file)
+
+
+def write_tables(tables: Iterable[Any], path: Path) -> None:
+    """As `write_stream`. The file appears whole or not at all."""
+    path = Path(path)
+    writer = writer_for(path)
     target = path.resolve()  # through a link
     partial = target.with_name(f".{secrets.token_hex(6)}.partial")
     try:
         with partial.open("xb") as file:
             if path.suffix.lower() == ".gz":
                 with gzip.GzipFile("", "wb", 6, file, mtime=0) as packed:
-                    writer(schema, _batches(chain([first], rest), schema), cast(IO[bytes], packed))
+                    write_stream(tables, writer, cast(IO[bytes], packed))
             else:
-                writer(schema, _batches(chain([first], rest), schema), file)
+                write_stream(tables, writer, file)
             file.flush()
             os.fsync(file.fileno())
         partial.replace(target)

@@ -14,14 +14,14 @@ from stream_xmatch._inputs.packing import Part, chosen, fixed, interleave
 from stream_xmatch._model import arrow
 from stream_xmatch._outputs.columns import about, big_endian, encoded, kind_of, length_of
 
-_TYPES = {"bool": "boolean", "int16": "short", "int32": "int", "int64": "long", "float32": "float", "float64": "double"}
+TYPES = {"bool": "boolean", "int16": "short", "int32": "int", "int64": "long", "float32": "float", "float64": "double"}
 _LINE_BYTES = 57  # one line of base64
 
 
 def _field(field: Any) -> str:
     described, kind = about(field), kind_of(field)
     description = described.pop("description", None)
-    shape = {"datatype": _TYPES[kind]} if kind in _TYPES else {"datatype": "unicodeChar", "arraysize": "*"}
+    shape = {"datatype": TYPES[kind]} if kind in TYPES else {"datatype": "unicodeChar", "arraysize": "*"}
     if length := length_of(field):
         shape["arraysize"] = str(length)
     attributes = " ".join(

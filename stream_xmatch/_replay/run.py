@@ -34,7 +34,7 @@ class Outcome:
 
 class Replay:
     def __init__(self, store: Store, settings: Settings, delivery: Delivery, control: Control) -> None:
-        self.engine = Engine(store, settings, keep_events=delivery.keep_events)
+        self.engine = Engine(store, settings, keep_events=delivery.keep_events, will_prove=True)
         self.outcome = Outcome()
         self._store = store
         self._delivery = delivery
@@ -52,6 +52,11 @@ class Replay:
                 for load in _one_ahead(loads):
                     self._step(load, pool)
                     advance(load.bytes_read)
+                    if self._control.signal:
+                        return
+                self._await_delivery()
+                for step in self.engine.prove():
+                    self._delivery.send(step.parcel)
                     if self._control.signal:
                         return
             except Stopped:

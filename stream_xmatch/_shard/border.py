@@ -11,12 +11,14 @@ import numpy as np
 
 from stream_xmatch._arrays import Array, Bools, Floats, Groups, Ints, distinct, join, offsets, runs
 from stream_xmatch._engine.admission import Admission
+from stream_xmatch._engine.amendment import late_photometry
 from stream_xmatch._engine.counters import Counters
 from stream_xmatch._engine.density import Estimate, load_enough
 from stream_xmatch._engine.draft import Draft
 from stream_xmatch._engine.duplicates import redo_duplicates_near
 from stream_xmatch._engine.scene import Scene
 from stream_xmatch._model.detections import SOLAR_SYSTEM
+from stream_xmatch._model.photometry import photometry_in
 from stream_xmatch._model.placing import place
 from stream_xmatch._model.records import DUPLICATE, OBJECT
 from stream_xmatch._model.sky import vectors_of
@@ -80,7 +82,7 @@ class TileBorder:
         forwarded = np.zeros(len(admission.rows), bool)
         forwarded[rows] = leaving[bundles.of]
         densities = _densities_at(draft, bundles.vectors[:, bundles.of[leaving[bundles.of]]])
-        self._hand_over(txn, draft, slots)
+        self._hand_over(txn, draft, slots, admission.late_fluxes)
         detections = admission.withdraw(forwarded)
         for alike in Groups.by(densities):
             batches = letters.encode_batches(detections[alike], int(densities[alike[0]]))
@@ -98,11 +100,14 @@ class TileBorder:
         group = overlaps(vectors_of(both), both["radius"], np.zeros(len(both), bool))[1]
         return np.isin(group[: len(new)], group[len(new) :])
 
-    def _hand_over(self, txn: Transaction, draft: Draft, slots: Ints) -> None:
+    def _hand_over(self, txn: Transaction, draft: Draft, slots: Ints, late_fluxes: Array) -> None:
         if not len(slots):
             return
         objects = draft.objects.take(slots)
         rows, index = draft.history(slots)
+        if len(late_fluxes):
+            repeated, photometry = late_photometry(rows, late_fluxes)
+            photometry_in(rows)[repeated] = photometry
         rows, starts = rows.take(np.argsort(index, kind="stable")), offsets(objects["members"])
         bounds = runs(starts[:-1] // letters.BATCH_ROWS).tolist()
         for first, end in pairwise(bounds):

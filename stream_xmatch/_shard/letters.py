@@ -18,6 +18,7 @@ from stream_xmatch._errors import StoreError
 from stream_xmatch._inputs.compact import encode_batch
 from stream_xmatch._model.detections import SOLAR_SYSTEM, TAI, Detections
 from stream_xmatch._model.ids import INTEGER, MISSING, TEXT, Ids
+from stream_xmatch._model.photometry import photometry_in
 from stream_xmatch._model.records import DUPLICATE, HAS_ALIAS, TEXT_ALIAS, TEXT_EXPOSURE, TEXT_ID
 from stream_xmatch._model.settings import Model
 from stream_xmatch._model.sky import quoted_motions
@@ -84,6 +85,7 @@ def detections_of(rows: Array, model: Model, texts: Texts) -> Detections:
         **{name: rows[name].copy() for name in ("ra", "dec", "ra_err", "dec_err", "corr", "mjd")},
         flags=(rows["flags"] & (SOLAR_SYSTEM | TAI)).astype(np.uint8),
         motion=quoted_motions(rows),
+        photometry=photometry_in(rows).copy(),
     )
 
 

@@ -4,7 +4,7 @@ They rest on the dual of the integer program. Share each object's ln W among its
 association is worth more than its members' prices, no partition is worth more than the present one.
 A member's price here is `ln(2k/N) - (its share of chi2/2)`, plus an equal part of what is left.
 
-They are for Gaussian errors, so with tails they prove nothing. Where objects may move, they rule out only the
+They are for Gaussian errors, and tail_bounds.pyx has one for tails. Where objects may move, they rule out only the
 partitions whose objects are all at rest.
 """
 

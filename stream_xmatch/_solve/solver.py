@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from stream_xmatch._arrays import Array, Bools, Floats, Groups, Ints, order_by
-from stream_xmatch._model.records import Prior
+from stream_xmatch._model.records import TAILED, Prior
 from stream_xmatch._model.sky import vectors_of
 from stream_xmatch._model.summary import project_groups
 from stream_xmatch._solve.bounds import Bounds
@@ -16,6 +16,7 @@ from stream_xmatch._solve.enumeration import MAX_POINTS, Enumerator, OverBudget,
 from stream_xmatch._solve.program import Columns, choose
 from stream_xmatch._solve.scoring import score_all
 from stream_xmatch._solve.search import Search
+from stream_xmatch._solve.tail_bounds import TailBounds
 from stream_xmatch._solve.tolerances import SAFE_MARGIN, TOLERANCE
 from stream_xmatch._solve.trials import Trials
 
@@ -54,8 +55,8 @@ class _Program:
 
 
 class _Solver:
-    def __init__(self, capacity: int, prior: Prior, budget: int) -> None:
-        self._capacity, self._prior, self._budget = capacity, prior, budget
+    def __init__(self, capacity: int, prior: Prior, budget: int, proves_tails: bool) -> None:
+        self._capacity, self._prior, self._budget, self._proves_tails = capacity, prior, budget, proves_tails
         self.search, self.bounds = Search(capacity, prior), Bounds(capacity, prior)
         self._trials = Trials(capacity, self.search)
         self.programs = self.branched = 0
@@ -63,6 +64,18 @@ class _Solver:
     @cached_property
     def _enumerator(self) -> Enumerator:
         return Enumerator(self._capacity, self._budget, self._prior)
+
+    @cached_property
+    def _tail_bounds(self) -> TailBounds:
+        return TailBounds(self._capacity, self._prior)
+
+    def margins(self, points: Array, bounds: Ints, wanted: Ints, whole: Bools) -> Floats:
+        """Of objects, as `Bounds.margins`."""
+        margins = self.bounds.margins(points, bounds, wanted)
+        if self._proves_tails and (points["traits"] & TAILED).any():
+            for k in np.flatnonzero((margins == -math.inf) & whole[wanted]).tolist():
+                margins[k] = self._tail_bounds.margin(points[bounds[wanted[k]] : bounds[wanted[k] + 1]])
+        return margins
 
     def improve(self, problems: list[_Problem]) -> None:
         for problem in problems:
@@ -160,7 +173,9 @@ class _Solver:
         return better
 
 
-def solve(sky: Array, bounds: Ints, labels: Ints, whole: Bools, prior: Prior, budget: int) -> Solution:
+def solve(
+    sky: Array, bounds: Ints, labels: Ints, whole: Bools, prior: Prior, budget: int, proves_tails: bool = False
+) -> Solution:
     """Improves the partition `labels`, and never worsens it.
 
     Problem i is `sky[bounds[i]:bounds[i + 1]]`, in order of exposure, and its labels are 0, 1, 2... Only a `whole`
@@ -168,12 +183,12 @@ def solve(sky: Array, bounds: Ints, labels: Ints, whole: Bools, prior: Prior, bu
     """
     starts, sizes = bounds[:-1], np.diff(bounds)
     points, labels = project_groups(sky, bounds, vectors_of(sky.take(starts))), labels.copy()
-    solver = _Solver(int(sizes.max()), prior, budget)
+    solver = _Solver(int(sizes.max()), prior, budget, proves_tails)
 
     # Most problems are one object, whose margin settles it.
     margin = np.full(len(whole), -math.inf)
     lone = np.flatnonzero(np.maximum.reduceat(labels, starts) == 0)
-    margin[lone] = solver.bounds.margins(points, bounds, lone)
+    margin[lone] = solver.margins(points, bounds, lone, whole)
     proved = whole & (margin > SAFE_MARGIN)
 
     unsettled = {
@@ -181,12 +196,13 @@ def solve(sky: Array, bounds: Ints, labels: Ints, whole: Bools, prior: Prior, bu
         for i in np.flatnonzero(margin <= SAFE_MARGIN).tolist()
     }
     solver.improve(list(unsettled.values()))
+    now_lone = np.flatnonzero(np.maximum.reduceat(labels, starts) == 0)
+    joined = np.setdiff1d(now_lone, lone)
+    margin[np.setdiff1d(lone, now_lone)], margin[joined] = -math.inf, solver.margins(points, bounds, joined, whole)
     for i, problem in unsettled.items():
         if problem.labels.any():
-            margin[i] = -math.inf
             proved[i] = problem.proved or (problem.whole and solver.bounds.separated(problem.points, problem.labels))
         else:
-            margin[i] = solver.bounds.margin(problem.points)
             proved[i] = problem.proved or (problem.whole and margin[i] > SAFE_MARGIN)
 
     scores, first_label = score_all(solver.search, points, labels, bounds), np.repeat(starts, sizes)

@@ -7,8 +7,9 @@ from collections import defaultdict
 
 import numpy as np
 
-from stream_xmatch._arrays import Array, Bools, Ints, find, join, lengths, order_by, runs
+from stream_xmatch._arrays import Array, Bools, Groups, Ints, find, join, lengths, order_by, runs
 from stream_xmatch._hashing import spread
+from stream_xmatch._model.photometry import has_flux
 from stream_xmatch._model.records import TEXT_EXPOSURE, TEXT_ID
 from stream_xmatch._store import keys
 from stream_xmatch._store.database import Database
@@ -16,6 +17,7 @@ from stream_xmatch._store.dictionary import namespace
 from stream_xmatch._store.filing import grouped
 from stream_xmatch._store.store import Transaction
 
+# No RA is negative, so its sign bit says whether the detection has a flux.
 ENTRY = np.dtype([("low", "u1"), ("ra", "<f4"), ("dec", "<f4"), ("fingerprint", "<u4")])
 # Single precision places a detection well enough to find its object's page.
 POSITION_ERROR_ARCSEC = 0.2
@@ -46,7 +48,8 @@ class IdLookup:
         self._bucket = np.empty(len(rows), np.int64)
         self._bucket[order] = np.repeat(np.arange(len(self._keys)), np.diff(bounds))
         self._entries = entries = np.empty(len(rows), ENTRY)
-        entries["low"], entries["ra"], entries["dec"] = ids & 255, rows["ra"], rows["dec"]
+        entries["low"], entries["dec"] = ids & 255, rows["dec"]
+        entries["ra"] = np.copysign(rows["ra"], 0.5 - has_flux(rows))
         entries["fingerprint"] = own = fingerprints(rows)
 
         places = self._bucket << 8 | ids & 255
@@ -63,6 +66,19 @@ class IdLookup:
         self.known: Bools = (at >= 0) | (first != np.arange(len(rows)))
         self.conflicting: Bools = own != expected
         self.first: Ints = np.where(at >= 0, -1, first)  # the row that brought the id, or -1 if it is stored
+        self.lacks_flux = np.zeros(len(rows), bool)  # as it is stored
+        self.lacks_flux[at >= 0] = ~np.signbit(stored["ra"][stored_order[at[at >= 0]]])
+
+    def note_fluxes(self, txn: Transaction, rows: Ints) -> None:
+        """Records that these rows' detections have a flux now. It comes before any other change to the index."""
+        self._entries["ra"][rows] = np.copysign(self._entries["ra"][rows], -1)
+        rows = rows[self.lacks_flux[rows]]
+        for mine in Groups.by(self._bucket[rows], rows):
+            name, entries = self._keys[self._bucket[mine[0]]], join([self._values[self._bucket[mine[0]]]], ENTRY)
+            noted = np.isin(entries["low"], self._entries["low"][mine])
+            entries["ra"][noted] = np.copysign(entries["ra"][noted], -1)
+            txn.buckets[name] = entries.tobytes()
+            txn.put(name, txn.buckets[name])
 
     def add(self, txn: Transaction, rows: Ints) -> None:
         buckets, values = grouped(self._entries.take(rows), self._bucket[rows])
@@ -78,7 +94,7 @@ def forget(txn: Transaction, rows: Array) -> None:
     for name, low in zip(keys.pack(keys.DETECTION, space, rows["id"] >> 8), (rows["id"] & 255).tolist(), strict=True):
         gone[name].append(low)
     for (name, lows), value in zip(gone.items(), txn.db.require_all(list(gone)), strict=True):
-        entries = np.frombuffer(value, ENTRY)
+        entries = np.frombuffer(txn.buckets.get(name, value), ENTRY)
         txn.buckets[name] = entries.compress(~np.isin(entries["low"], lows)).tobytes()
         txn.put(name, txn.buckets[name])
 
@@ -87,4 +103,4 @@ def locate(db: Database, survey: int, number: int, is_text: bool) -> tuple[float
     """About where a detection is, or None if it is not stored."""
     entries = np.frombuffer(db.get(keys.key(keys.DETECTION, 2 * survey + is_text, number >> 8)) or b"", ENTRY)
     found = entries[entries["low"] == number & 255]
-    return (float(found["ra"][0]), float(found["dec"][0])) if len(found) else None
+    return (abs(float(found["ra"][0])), float(found["dec"][0])) if len(found) else None

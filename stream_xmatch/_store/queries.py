@@ -11,9 +11,16 @@ from stream_xmatch._arrays import Array, Bools, Floats, Ints, join
 from stream_xmatch._errors import InputError
 from stream_xmatch._model.ids import canonical
 from stream_xmatch._model.records import HAS_ALIAS, OBJECT, PROVED, SOLAR, TEXT_ALIAS, TEXT_ID, Prior
-from stream_xmatch._model.sky import nearest_approach, separation_arcsec, unit_vectors, vectors_of
+from stream_xmatch._model.sky import (
+    DAYS_IN_A_YEAR,
+    J2000_MJD,
+    nearest_approach,
+    separation_arcsec,
+    unit_vectors,
+    vectors_of,
+)
 from stream_xmatch._model.summary import describe
-from stream_xmatch._store import directory, index
+from stream_xmatch._store import directory, index, keys
 from stream_xmatch._store.dictionary import code_of
 from stream_xmatch._store.history import read_history
 from stream_xmatch._store.pages import Pages, next_pages, walk
@@ -39,6 +46,12 @@ class Cone:
             raise InputError(f"({self.ra}, {self.dec}) is not an RA and a declination in degrees")
         if not 0 < self.radius_arcsec <= 180 * 3600:
             raise InputError(f"a cone's radius must be above 0 and at most 648,000 arcsec, not {self.radius_arcsec}")
+
+    @classmethod
+    def in_year(cls, ra: float, dec: float, radius_arcsec: float, year: float | None) -> "Cone":
+        if year is not None and not 1900 <= year <= 2100:
+            raise InputError(f"an epoch must be a year from 1900 to 2100, not {year}")
+        return cls(ra, dec, radius_arcsec, None if year is None else J2000_MJD + (year - 2000) * DAYS_IN_A_YEAR)
 
     @property
     def vector(self) -> Floats:
@@ -122,6 +135,14 @@ def object_by_id(store: Store, object_id: int) -> tuple[Array, Array] | None:
 def lineage(stores: Sequence[Store], object_id: int) -> list[tuple[int, str, int]]:
     """(step, relation, other object), oldest first. A tile keeps the early lineage of what it has handed over."""
     return sorted(entry for store in stores for entry in directory.lineage_of(store.db, object_id))
+
+
+def merges(store: Store) -> tuple[Ints, Ints]:
+    """The objects that have ended here, and those that they were merged into."""
+    entries = (keys.numbers_of(key) for key, _ in store.db.scan(keys.LINEAGE))
+    pairs = [(one, other) for one, code, other in entries if directory.RELATIONS[code] == "merged_into"]
+    ended, heirs = np.array(pairs, np.int64).reshape(-1, 2).T
+    return ended, heirs
 
 
 def heirs(stores: Sequence[Store], object_id: int) -> list[int]:

@@ -37,6 +37,15 @@ def _folders(path: Path) -> list[Path]:
     return found
 
 
+def signature(paths: Sequence[Path]) -> object:
+    """It differs after any commit to these stores, and takes no opening of them."""
+    logs = (file for path in paths for folder in _folders(path) for file in folder.glob("*/*.log"))
+    try:
+        return {file: (file.stat().st_size, file.stat().st_mtime_ns) for file in logs}
+    except FileNotFoundError:
+        return object()
+
+
 def in_transit(stores: Sequence[Store]) -> int:
     """Objects that a tile has handed over and the seam has not yet taken in. Negative if a tile's copy is old."""
     return sum(store.totals.departed - store.totals.adopted for store in stores)

@@ -1,6 +1,6 @@
 """A store's detections and objects as Arrow tables."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import reduce
 from operator import or_
 from typing import Any
@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from stream_xmatch._arrays import Array, Bools, order_by
 from stream_xmatch._model import arrow, records
 from stream_xmatch._model.detections import MOTION, SOLAR_SYSTEM, TAI
+from stream_xmatch._model.photometry import band_names, quoted_fluxes
 from stream_xmatch._model.records import OBJECT, PATHS, ROW, Prior
 from stream_xmatch._model.sky import quoted_motions
 from stream_xmatch._model.summary import describe
@@ -26,6 +27,7 @@ _UNITS = {
     **dict.fromkeys(("mjd", "first_mjd", "last_mjd", "ref_mjd"), "d"),
     **dict.fromkeys(MOTION, "mas/yr"),
     **dict.fromkeys(_DENSITIES, "deg-2"),
+    **dict.fromkeys(("flux_njy", "flux_err_njy"), "nJy"),
 }
 _ID_FLAGS = {"id": records.TEXT_ID, "exposure_id": records.TEXT_EXPOSURE, "alias": records.TEXT_ALIAS}
 
@@ -53,6 +55,12 @@ def _names(names: tuple[str, ...], index: Array) -> pa.Array:
     return arrow.from_text(names).cast(pa.string()).take(arrow.from_ints(index))
 
 
+def photometry_columns(records: Array) -> dict[str, Any]:
+    (names, index), (flux, error) = band_names(records), quoted_fluxes(records)
+    bands = arrow.from_text(names).cast(pa.string()).take(arrow.from_numbers(index, index == 0))
+    return {"band": bands, "flux_njy": flux, "flux_err_njy": error}
+
+
 def detection_table(store: Store, rows: Array, text_columns: int) -> pa.Table:
     """The errors are as quoted, so the table can be matched again under any settings."""
     flags = rows["flags"]
@@ -76,6 +84,7 @@ def detection_table(store: Store, rows: Array, text_columns: int) -> pa.Table:
             "duplicate": flags & records.DUPLICATE != 0,
             "solar_system": flags & SOLAR_SYSTEM != 0,
             **dict(zip(MOTION, quoted_motions(rows).T, strict=True)),
+            **photometry_columns(rows),
         }
     )
 
@@ -111,9 +120,13 @@ def in_reading_order(rows: Array) -> Array:
     return rows.take(order_by(rows["object"], rows["mjd"], rows["exposure"], rows["id"]))
 
 
+def text_columns_of(stores: Sequence[Store]) -> int:
+    return reduce(or_, (store.totals.text_columns for store in stores))
+
+
 def detection_tables(*stores: Store) -> Iterator[pa.Table]:
     """At least one table, with each object's detections together."""
-    text_columns = reduce(or_, (store.totals.text_columns for store in stores))
+    text_columns = text_columns_of(stores)
     if not any(store.totals.detections for store in stores):
         yield detection_table(stores[0], np.empty(0, ROW), text_columns)
     for store in stores:

@@ -128,7 +128,7 @@ def test_ids_that_restart_within_a_streamed_table_are_derived(shell):
 )  # fmt: skip
 @pytest.mark.parametrize("command", ["match a.csv --output o.csv", "replay a.csv --state sky"])
 def test_a_flag_with_no_effect_is_named(flag, command, shell):
-    Path("a.csv").write_text("id,visit,survey,mjd,ra,dec,sigma,mag\n1,1,ours,60000,10,0,0.1,0.5\n")
+    Path("a.csv").write_text("id,visit,survey,mjd,ra,dec,sigma,size\n1,1,ours,60000,10,0,0.1,0.5\n")
     (warning,) = shell.run(f"{command} {flag}").warnings
     assert warning.startswith(f"{flag} had no effect")
 

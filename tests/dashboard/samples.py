@@ -3,10 +3,17 @@
 import json
 import tempfile
 import urllib.request
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from functools import cache
 
+from stream_xmatch._control import Control
 from stream_xmatch._dashboard.board import Board
+from stream_xmatch._dashboard.public import Limits
+from stream_xmatch._dashboard.server import serving
+from stream_xmatch._dashboard.shelf import Shelf
+from stream_xmatch._dashboard.store_routes import StoreRoutes
+from stream_xmatch._dashboard.stored import StoreFollower
 from stream_xmatch._engine.engine import Engine
 from stream_xmatch._events.decode import decode_events
 from stream_xmatch._model.detections import Batch, Detections
@@ -76,6 +83,16 @@ def board_of(events, megabytes=100):
         board.apply(each, f"event {number}")
     board.report("current")
     return board
+
+
+@contextmanager
+def served_store(state, rows=10_000, requests=8, budget_bytes=10**8):
+    """The address of a dashboard on a store, which has read it once."""
+    board = Board("store", budget_bytes, stored=True)
+    with closing(Shelf([state])) as shelf:
+        StoreFollower(shelf, board, Control()).look()
+        with serving(board, "127.0.0.1", 0, store=StoreRoutes(shelf, Limits(3600, rows), requests)) as url:
+            yield url
 
 
 def interleaved(events, reverse=False):

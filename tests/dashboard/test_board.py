@@ -15,13 +15,17 @@ from tests.support.streams import fold
 def test_totals_and_rates_equal_the_engines_own_counts(order):
     events, counters = crowd()
     board = board_of(order(events))
-    status, total = board.status(), board.activity("")["series"]["total"]
+    status, total = board.status(), board.activity("all-steps")["series"]["total"]
     assert min(counters.moved, counters.split, counters.merged) > 0
     assert (status["objects"], status["detections"]) == (len(fold(events)), counters.stored)
     assert (total["reassigned"], total["split"], total["merged"]) == (counters.moved, counters.split, counters.merged)
     assert total["new"] == counters.created - counters.split
     founding = sum(row["moved_from"] is None for e in events if e["type"] == "created" for row in e["added"])
     assert total["extended"] == counters.stored - founding
+    by_date = board.activity("")["series"]["total"]
+    assert by_date["new"] + by_date["extended"] == counters.stored
+    assert all(by_date[kind] == total[kind] for kind in ("new", "reassigned", "split", "merged", "events"))
+    assert not status["objects_may_be_missing"]
     assert status["missing"] == status["repeated"] == status["unreadable"] == status["joined_late"] == 0
 
 
@@ -61,8 +65,10 @@ def test_a_doubt_leaves_the_feed_once_it_is_settled():
     assert board.activity("")["doubts"] == []
 
 
-def test_a_replay_is_charted_by_step_and_has_no_latency():
-    series = board_of(crowd()[0]).activity("")["series"]
+def test_a_replay_is_charted_by_date_or_by_step_and_has_no_latency():
+    board = board_of(crowd()[0])
+    assert sum(bucket["new"] + bucket["extended"] > 0 for bucket in board.activity("")["series"]["buckets"]) == 8
+    series = board.activity("all-steps")["series"]
     assert (series["clock"], series["start"], len(series["buckets"])) == ("step", 1, 8)
     assert series["total"]["median_ms"] is series["total"]["p99_ms"] is None
 

@@ -207,8 +207,12 @@ def test_ids_are_text_everywhere(show):
         shows(selector, label)
     page.locator("#after .detection.moved").hover(force=True)
     shows(".tooltip", "Detection")
-    search(page, label)
+    page.get_by_role("link", name="Objects").click()
+    shows("#objects-list", name)
+    search(page, "150 0")
     shows(".results tbody", name)
+    search(page, label)
+    shows("h1", name)
     page.evaluate("hash => location.hash = hash", f"#/object?id={quote(label)}")
     shows("h1", f"No object {label}")
 

@@ -3,7 +3,7 @@ import pytest
 
 from stream_xmatch._dashboard import skymap
 from stream_xmatch._dashboard.history import KINDS
-from stream_xmatch._dashboard.search import parse_position, search
+from stream_xmatch._dashboard.search import BoardFinder, parse_position, search
 from stream_xmatch._dashboard.skymap import sky_view
 from tests.dashboard.samples import board_of, crowd, detection, event, split
 from tests.support.streams import fold
@@ -22,6 +22,11 @@ from tests.support.streams import fold
         ("10 02 00.0 +02 15 00 10", (150.5, 2.25, 10)),
         ("10h02m00s +02d15m00s", (150.5, 2.25, 30)),
         ("J10:02:00.00-02:15:00.0 3 arcmin", (150.5, -2.25, 180)),
+        ("J100000.0+020000", (150, 2, 30)),
+        ("SDSS J100200.00-003000.0 5", (150.5, -0.5, 5)),
+        ("2MASS J10020150+0215036", (150.50625, 2.251, 30)),
+        ("4FGL J1002.5-0215", (150.625, -2.25, 125)),
+        ("PSR J1002+0215", (150.5, 2.25, 1000)),
     ],
 )
 def test_positions_are_read_as_people_write_them(text, expected):
@@ -35,11 +40,11 @@ def test_other_text_is_no_position(text):
 
 @pytest.mark.parametrize(("text", "cause"), [("10 95", "declination"), ("25:00:00 +10:00:00", "Hours")])
 def test_an_impossible_position_is_explained(text, cause):
-    assert cause in search(board_of([]), text)["problem"]
+    assert cause in search(BoardFinder(board_of([])), text)["problem"]
 
 
 def found(board, text):
-    return [(hit["object_id"], hit["by"]) for hit in search(board, text)["hits"]]
+    return [(hit["object_id"], hit["matches"][0]["by"]) for hit in search(BoardFinder(board), text)["hits"]]
 
 
 def test_a_detection_is_found_in_the_object_that_holds_it_now():
@@ -64,13 +69,13 @@ def test_ids_match_whole_and_exactly():
 )
 def test_a_cone_gives_the_nearest_first_across_ra_zero_and_the_pole(text, places):
     board = board_of(event(n, ra=ra, dec=dec) for n, (ra, dec) in reversed(list(enumerate(places))))
-    hits = search(board, text)["hits"]
+    hits = search(BoardFinder(board), text)["hits"]
     assert [hit["object_id"] for hit in hits] == ["0", "1"]
-    assert [hit["separation"] for hit in hits] == pytest.approx([0.36, 0.72], rel=1e-4)
+    assert [hit["matches"][0]["separation"] for hit in hits] == pytest.approx([0.36, 0.72], rel=1e-4)
 
 
 def test_a_long_list_of_hits_says_that_it_is_cut():
-    result = search(board_of(map(event, range(60))), "150 0")
+    result = search(BoardFinder(board_of(map(event, range(60)))), "150 0")
     assert (len(result["hits"]), result["more"]) == (50, True)
 
 

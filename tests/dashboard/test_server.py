@@ -33,7 +33,7 @@ def ask(url, path, method="GET", **headers):
 
 @pytest.mark.parametrize("method", ["POST", "PUT", "DELETE", "PATCH"])
 def test_it_is_read_only(url, method):
-    assert ask(url, "/api/status", method)[0] == 501
+    assert ask(url, "/api/status", method)[0] == 405
 
 
 def test_on_loopback_it_refuses_a_foreign_host_name(url):

@@ -6,9 +6,11 @@ import avro.io
 import avro.schema
 import fastavro
 import numpy as np
+import orjson
 import pytest
 
 from stream_xmatch import Fold, InputError
+from stream_xmatch._events.formats import json_bodies
 from stream_xmatch._model.detections import TAI, Batch
 from stream_xmatch._model.ids import Ids
 from tests.support.skies import Run, random_batches, sky
@@ -41,10 +43,11 @@ def test_events_are_the_bytes_that_avro_libraries_write_and_carry_what_was_given
     with Run(tmp_path) as run:
         for batch in random_batches(rng, detections, 20):
             step = run.engine.step(Batch(batch), received_at_ms=1_700_000_000_000 if seed % 2 else None)
-            for body in step.parcel.events.bodies():
+            for body, text in zip(step.parcel.events.bodies(), json_bodies(step.parcel.events), strict=True):
                 event, again = reader.read(avro.io.BinaryDecoder(io.BytesIO(body))), io.BytesIO()
                 fastavro.schemaless_writer(again, schema, event)
                 assert again.getvalue() == body
+                assert text == orjson.dumps(event)
                 assert (event["received_at_ms"] is None) == (event["decided_at_ms"] is None) == (seed % 2 == 0)
                 added |= {entry["detection_id"]: entry for entry in event["added"]}
                 sequences.append(event["sequence"])

@@ -4,14 +4,18 @@ import io
 import math
 import struct
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache
 
 import fastavro
 import numpy as np
+import orjson
 
 from stream_xmatch._engine.engine import Engine
 from stream_xmatch._errors import StoreError
-from stream_xmatch._events.decode import decode_events
+from stream_xmatch._events.decode import decode_event, decode_events, event_schema
+from stream_xmatch._events.formats import json_bodies
+from stream_xmatch._events.steps import transcoder_of
 from stream_xmatch._inputs.avro.program import Items, Program
 from stream_xmatch._inputs.avro.rows import Picked, Rows
 from stream_xmatch._inputs.compact import encode_batch
@@ -19,7 +23,9 @@ from stream_xmatch._inputs.messages import MessageDecoder, SchemaUnavailable
 from stream_xmatch._inputs.options import ReadOptions
 from stream_xmatch._inputs.problems import BadRecord
 from stream_xmatch._model.detections import Batch, Detections
+from stream_xmatch._model.events import EventBlock
 from stream_xmatch._model.ids import Ids
+from stream_xmatch._model.photometry import photometry_of
 from stream_xmatch._model.records import OBJECT, ROW
 from stream_xmatch._model.settings import Model, Settings
 from stream_xmatch._shard import letters
@@ -170,7 +176,30 @@ def records_seeds():
     yield letters.encode_handover(1, objects, np.zeros(2, ROW), Model().meeting(["a"], Settings()), None)
 
 
+def events(data):
+    """An event is called damaged, or else has the JSON that libraries would give it."""
+    block = EventBlock(1, np.ones(1, np.int64), np.array([0, len(data)]), data, np.ones(1, np.int64))
+    try:
+        (text,), bare = json_bodies(block), transcoder_of(block).without_lists()[0].tobytes()
+        event, again = decode_event(data), io.BytesIO()
+    except (StoreError, UnicodeDecodeError):
+        return
+    fastavro.schemaless_writer(again, event_schema(), event)
+    if again.getvalue() == data:
+        assert text == orjson.dumps(event)
+        emptied = {name: [] if isinstance(value, list) else value for name, value in event.items()}
+        assert orjson.dumps(decode_event(bare)) == orjson.dumps(emptied)
+
+
+def events_seeds():
+    engine, given = Engine(_empty_store()[1], Settings(motion=True)), _detections(list(step_seeds())[3])
+    names = Ids.from_values(['"\\\n\x01é'] * len(given))
+    given = replace(given, survey_object_id=names, photometry=photometry_of(-1.5, 1e-7, b"g", len(given)))
+    yield from engine.prepare(engine.begin(), Batch(given), 5).parcel.events.bodies()
+
+
 TARGETS = {
+    "events": (events, events_seeds),
     "walker": (walker, walker_seeds),
     "messages": (messages, messages_seeds),
     "step": (step, step_seeds),

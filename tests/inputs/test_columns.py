@@ -226,7 +226,13 @@ def test_a_catalog_is_one_exposure_with_its_rows_numbered(table):
 
 @pytest.mark.parametrize(
     "options",
-    [{"columns": {"flux": "f"}}, {"sigma": 0.0}, {"sigma": math.nan}, {"encoding": "zip"}, {"schema_registry": "host"}],
+    [
+        {"columns": {"colour": "f"}},
+        {"sigma": 0.0},
+        {"sigma": math.nan},
+        {"encoding": "zip"},
+        {"schema_registry": "host"},
+    ],
 )
 def test_bad_options_are_refused_before_any_reading(options):
     with pytest.raises(SettingsError):

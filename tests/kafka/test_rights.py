@@ -1,9 +1,11 @@
 """Every command over TLS, with exactly the rights that the manual lists, and with one too few."""
 
 import re
+from functools import partial
 
 import pytest
 
+from stream_xmatch._kafka.cluster import COMPACTED
 from tests.cluster.sharded import Sharded, fields
 from tests.dashboard.test_topics import dashboard
 from tests.support.clusters import Guarded
@@ -48,6 +50,7 @@ def prepared(broker, folder):
     pipeline = Pipeline(broker, folder)
     broker.create_topic(pipeline.events_topic), broker.create_topic(pipeline.dead_topic)
     names = {"ALERTS": pipeline.topic, "EVENTS": pipeline.events_topic, "REJECTS": pipeline.dead_topic, "STORE_ID": "*"}
+    names["OBJECTS"] = broker.create_topic(f"objects-{pipeline.topic}", config=COMPACTED)
     return pipeline, names
 
 
@@ -56,9 +59,8 @@ def test_publish_consume_verify_and_the_dashboard_need_no_more(guarded, tmp_path
     pipeline.send(ROWS[:24])
     published = [row for row in ROWS[24:] if good_ids([row])]
     pipeline.rows, table = pipeline.rows + published, write_csv(tmp_path / "rows.csv", published)
-    consume = pipeline.consume(
-        "--batch-size", 10, "--duplicate-radius", 0, *flags(guarded, documented("consume", **names))
-    )
+    more = "--batch-size", 10, "--duplicate-radius", 0, "--objects-topic", names["OBJECTS"]
+    consume = pipeline.consume(*more, *flags(guarded, documented("consume", **names)))
     reader = flags(guarded, documented("verify", **names))
     outputs = [
         run("publish", table, "--topic", pipeline.topic, *flags(guarded, documented("publish", **names))),
@@ -86,7 +88,12 @@ def test_a_surveys_read_only_account_is_enough_for_its_alerts(guarded, tmp_path)
 
 
 def sky_names(sharded):
-    return {"ALERTS": sharded.alerts, "EVENTS": sharded.events_topic, "SKY": sharded.name}
+    return {
+        "ALERTS": sharded.alerts,
+        "EVENTS": sharded.events_topic,
+        "SKY": sharded.name,
+        "OBJECTS": f"{sharded.name}-objects",
+    }
 
 
 def test_routers_and_workers_need_no_more(guarded, tmp_path):
@@ -95,6 +102,7 @@ def test_routers_and_workers_need_no_more(guarded, tmp_path):
         route, work = (
             flags(guarded, documented(command, **sky_names(sharded)) + create) for command in ("route", "worker")
         )
+        work += ["--objects-topic", sky_names(sharded)["OBJECTS"]]
         for disk, batch in zip("aab", fields(CENTRES[:2], exposures=3), strict=True):
             sharded.send([batch])
             assert "WARNING" not in run(*sharded.route("--stop-at-end", *route)) + run(
@@ -118,7 +126,8 @@ def test_consume_names_a_missing_right_at_its_first_start(guarded, tmp_path):
     pipeline, names = prepared(guarded, tmp_path)
     rights = documented("consume", **names)
     optional = [right for right in rights if " group " in right]
-    assert_each_right_is_named_when_it_is_missing(guarded, rights, lambda login: pipeline.consume(*login), optional)
+    consume = partial(pipeline.consume, "--objects-topic", names["OBJECTS"])
+    assert_each_right_is_named_when_it_is_missing(guarded, rights, lambda login: consume(*login), optional)
     absent = pipeline.consume("--events-topic", "absent", *flags(guarded, [*rights, "Read topic absent"]))
     assert "needs Create on topic absent" in run(*absent, "--state", tmp_path / "other", status=1)
     hidden = pipeline.consume("--topic-pattern", "alerts-.*", *flags(guarded, rights[1:]), topic=False)
@@ -128,10 +137,11 @@ def test_consume_names_a_missing_right_at_its_first_start(guarded, tmp_path):
 @pytest.mark.parametrize("command", ["route", "worker"])
 def test_the_sky_names_a_missing_right(guarded, tmp_path, command):
     with Sharded(guarded, tmp_path) as sharded:
-        sharded.run(*fields(CENTRES[:1], exposures=1))
+        objects = "--objects-topic", sky_names(sharded)["OBJECTS"]
+        sharded.run(*fields(CENTRES[:1], exposures=1), more=objects)
         sharded.send(fields(CENTRES[:1], exposures=1, first_id=5000))
         rights = documented(command, **sky_names(sharded))
-        start = sharded.route if command == "route" else lambda *more: sharded.work("a", *more)
+        start = sharded.route if command == "route" else partial(sharded.work, "a", *objects)
         optional = [right for right in rights if right.startswith("Delete")]
         assert_each_right_is_named_when_it_is_missing(
             guarded, rights, lambda login: start("--stop-at-end", *login), optional

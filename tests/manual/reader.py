@@ -28,7 +28,7 @@ from tests.support.streams import crowded_rows, write_csv
 _SERVICES = ("consume", "dashboard", "route", "worker")
 _OPTIONAL_TOOLS = ("jq", "kcat")
 _TOPIC = re.compile(r"""((?:--[\w-]*topic|--topic-pattern| -t) '?|^[\w-]*topic = \[?")(?=\w)""", re.MULTILINE)
-_ADDRESS = re.compile(r"(?:https?://|(?:bootstrap|-b)\W+)([\w.-]+)")
+_ADDRESS = re.compile(r"(?:https?://|(?:bootstrap(?:\.servers)?+|-b)\W+)([\w.-]+)")
 _fetch = urllib.request.build_opener(urllib.request.ProxyHandler({})).open
 
 
@@ -78,6 +78,8 @@ class Reader(ExitStack):
                 self.shell(block.runnable)
 
     def python(self, text):
+        if "localhost:9092" in text:
+            text = self._localised(text)
         exec(compile(text, "the example", "exec"), self._names)
 
     def toml(self, text):
@@ -139,6 +141,8 @@ class Reader(ExitStack):
         if words[0] in ("consume", "route"):
             topic = flags.get("topic") or re.sub(r"\[0-9\]\+|\.\*", "20240301", flags["topic-pattern"])
             self._feed(topic if isinstance(topic, str) else topic[0])
+        if words[0] == "dashboard" and "state" in flags and not Path(flags["state"]).exists():
+            run("replay", write_csv(Path("earlier.csv"), crowded_rows(5, 3)), "--state", flags["state"])
         if words[0] in ("dashboard", "verify"):
             self._provide_events(flags)
         return flags

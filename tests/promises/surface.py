@@ -10,7 +10,7 @@ import stream_xmatch as sx
 from stream_xmatch._cli.main import COMMANDS, cli
 from stream_xmatch._cluster.metrics import RouterMetrics, WorkerMetrics
 from stream_xmatch._control import Control
-from stream_xmatch._dashboard import routes
+from stream_xmatch._dashboard import public, routes
 from stream_xmatch._events.schema import load_schema
 from stream_xmatch._inputs.options import FIELDS
 from stream_xmatch._kafka.metrics import Metrics
@@ -85,7 +85,8 @@ def _services():
             for name in names:
                 if name.startswith("stream_xmatch"):
                     yield f"metric of {command} {name}{list(collector._labelnames)}"
-    yield from (f"route {path}" for path in [*routes._API, *routes.Routes(None)._fixed] if "." not in path)
+    served = routes.Routes(None)
+    yield from (f"route {path}" for path in [*served._api, *served._fixed, *public.ROUTES] if "." not in path)
 
 
 def surface():

@@ -23,7 +23,7 @@ def _ztf_detection(name, optional):
     return _record(
         name, jd="double", fid="int", pid="long", programpi=_maybe("string"), candid=optional("long"),
         ra=optional("double"), dec=optional("double"), magpsf=optional("float"), sigmapsf=optional("float"),
-        ssdistnr=["float", "null"], rb=_maybe("float"),
+        isdiffpos=_maybe("string"), ssdistnr=["float", "null"], rb=_maybe("float"),
     )  # fmt: skip
 
 
@@ -61,6 +61,7 @@ def ztf_candidate(candid=1, exposure=1, ra=150.0, dec=2.0, *, sigmapsf=0.1, mjd=
     return {
         "jd": mjd + 2400000.5, "fid": 1, "pid": exposure * 10_000 + quadrant * 100 + 15, "programpi": "Nobody",
         "candid": candid, "ra": ra, "dec": dec, "magpsf": 19.0, "sigmapsf": sigmapsf, "ssdistnr": ssdistnr, "rb": None,
+        "isdiffpos": "t",
     }  # fmt: skip
 
 

@@ -2,14 +2,18 @@
 
 import { get, hideTip, html, render, route } from "./dom.js";
 import { count, plural } from "./format.js";
+import { disagreementsPage, objectsPage } from "./lists.js";
 import { objectPage } from "./object.js";
 import { overviewPage } from "./overview.js";
 import { searchPage } from "./search.js";
 
 const POLL_MS = 1000;
+const UNCHANGED = "Objects that have not changed since are missing here. `dashboard --state` shows them all.";
 const pages = new Map([
   ["", overviewPage()],
   ["object", objectPage()],
+  ["objects", objectsPage()],
+  ["disagreements", disagreementsPage()],
   ["search", searchPage()],
 ]);
 const [source, notices, form, main] = ["#source", "#notices", "#search", "main"].map((s) => document.querySelector(s));
@@ -19,6 +23,12 @@ let drawnAt; // the count of updates that the page shows
 
 function noticesOf(s) {
   const notes = [s.detail];
+  if (s.stored) {
+    const partial =
+      `The overview and the lists leave out ${plural(s.passed_over, "object")}, to stay within --history-mb.` +
+      " Searches and objects' pages cover the whole store.";
+    return [s.detail, s.passed_over > 0 && partial].filter(Boolean);
+  }
   if (s.dropped_events) {
     notes.push(
       `Old history was dropped to stay within ${count(s.budget_bytes / 1e6)} MB: ${plural(s.dropped_events, "event")}` +
@@ -27,7 +37,10 @@ function noticesOf(s) {
     );
   }
   if (s.passed_over) {
-    notes.push(`About ${plural(s.passed_over, "older message")} went unread: too many to hold, or already expired.`);
+    const unread = `About ${plural(s.passed_over, "older message")} went unread: already expired, or too many to hold.`;
+    notes.push(`${unread} ${UNCHANGED}`);
+  } else if (s.objects_may_be_missing && s.first_sequence > 1) {
+    notes.push(`These events begin in mid-stream, at number ${count(s.first_sequence)}. ${UNCHANGED}`);
   } else if (s.joined_late && !s.dropped_events) {
     notes.push(`These events begin in mid-stream: earlier versions are absent for ${plural(s.joined_late, "object")}.`);
   }
@@ -51,8 +64,9 @@ async function poll() {
   try {
     status = await get("status");
     const reading = status.progress === null ? "Reading" : `Reading, ${Math.floor(100 * status.progress)}%`;
-    const words = { reading, current: "Up to date", waiting: "Waiting" }[status.state];
-    showStatus(status.state, words, noticesOf(status));
+    const state = status.state === "current" && status.objects_may_be_missing ? "partial" : status.state;
+    const words = { reading, current: "Up to date", partial: "Objects may be missing", waiting: "Waiting" }[state];
+    showStatus(state, words, noticesOf(status));
     const changed = drawnAt !== status.updates;
     await page.refresh(status, changed);
     drawnAt = status.updates;
@@ -67,6 +81,7 @@ function navigate() {
   const parameters = new URLSearchParams(query);
   page = pages.get(name) ?? pages.get("");
   hideTip();
+  for (const link of document.querySelectorAll("nav a")) link.ariaCurrent = link.hash === `#/${name}` ? "page" : null;
   if (main.firstChild !== page.element) main.replaceChildren(page.element);
   if (name === "search") form.elements.q.value = parameters.get("q") ?? "";
   page.open(parameters);

@@ -7,15 +7,16 @@ const HEIGHT = 40;
 
 function bucketName(series, index) {
   const start = series.start + index * series.width;
-  if (series.clock === "time") return `${duration(series.width)} from ${dateAndTime(start)}`;
+  if (series.clock !== "step") return `${duration(series.width)} from ${dateAndTime(start)}`;
   return series.width === 1 ? `Step ${count(start)}` : `Steps ${count(start)} to ${count(start + series.width - 1)}`;
 }
 
 function axis(series) {
   const end = series.start + series.buckets.length * series.width;
-  const time = end - series.start > 43200e3 ? (ms) => dateAndTime(ms).slice(5, 16) : timeOfDay;
+  const shown = end - series.start > 10 * 86400e3 ? [0, 10] : [5, 16];
+  const time = end - series.start > 43200e3 ? (ms) => dateAndTime(ms).slice(...shown) : timeOfDay;
   const ends =
-    series.clock === "time" ? [series.start, end].map(time) : [`step ${count(series.start)}`, count(end - 1)];
+    series.clock !== "step" ? [series.start, end].map(time) : [`step ${count(series.start)}`, count(end - 1)];
   return html(
     "div",
     { class: "axis" },
@@ -51,6 +52,8 @@ function rate(series, total) {
     [1000, "a second"],
     [60e3, "a minute"],
     [3600e3, "an hour"],
+    [86400e3, "a day"],
+    [365.25 * 86400e3, "a year"],
   ].filter(([ms]) => ms <= Math.max(span, 1000));
   const [ms, unit] = units.find(([each]) => (total * each) / span >= 1) ?? units.at(-1);
   return `${digits((total * ms) / span, 2)} ${unit}`;
@@ -66,7 +69,7 @@ function latencyCard(series) {
   const skew = skewed > 0 && `Clocks disagree: ${plural(skewed, "event")} decided before being received.`;
   if (median === null) {
     const timeless =
-      series.clock === "step" ? "Events of a replay carry no times." : "These events carry no arrival time.";
+      series.clock !== "time" ? "Events of a replay carry no times of arrival." : "These events carry no arrival time.";
     const why = html("p", { class: "muted" }, skew || (events ? timeless : "No events in this range."));
     return card("latency", about, "–", "not measured", why);
   }
@@ -76,13 +79,16 @@ function latencyCard(series) {
   return card("latency", about, duration(median), `99% in ${duration(worst)}`, body);
 }
 
-export function rateCards(series) {
-  if (!series) return html("p", { class: "panel empty" }, "No events yet. They will show here as they come.");
-  const rates = KINDS.map((kind) => {
+// A store keeps no record of revisions.
+export function rateCards(series, stored) {
+  const nothing = stored ? "No objects yet." : "No events yet. They will show here as they come.";
+  if (!series) return html("p", { class: "panel empty" }, nothing);
+  const rates = KINDS.slice(0, stored ? 2 : KINDS.length).map((kind) => {
     const [value, total] = [(bucket) => bucket[kind.key], series.total[kind.key]];
     const chart = bars(series, kind.title, value, (bucket) => `${kind.title}: ${count(value(bucket))}`);
     return card(kind.key, kind, count(total), rate(series, total), chart);
   });
+  if (stored) return rates;
   const about = {
     title: "Proved",
     colour: "#7f93b2",

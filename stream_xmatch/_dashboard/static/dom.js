@@ -33,23 +33,32 @@ export const join = (items, between = ", ") => items.flatMap((item, index) => (i
 
 export const route = (page, parameters) => `#/${page}?${new URLSearchParams(parameters)}`;
 
-export const objectRoute = (id, version) => route("object", version ? { id, version } : { id });
+// `focus` is a detection for the page to mark.
+export const objectRoute = (id, version, focus) =>
+  route("object", {
+    id,
+    ...(version && { version }),
+    ...(focus && { survey: focus.survey, detection: focus.detection_id }),
+  });
+
+export const download = (name, parameters) =>
+  html("a", { class: "download", href: `api/${name}.csv?${new URLSearchParams(parameters)}` }, "Download CSV");
 
 // <bdi> keeps an id's right-to-left characters from reordering the sentence around it.
 export const idText = (id) => html("bdi", { class: "id" }, id);
 
 export const objectLink = (id, version) => html("a", { href: objectRoute(id, version) }, idText(id));
 
-export function table(headings, rows) {
+export function table(headings, rows, marked) {
   const head = html(
     "tr",
     null,
     headings.map((heading) => html("th", { scope: "col" }, heading)),
   );
-  const body = rows.map((cells) =>
+  const body = rows.map((cells, index) =>
     html(
       "tr",
-      null,
+      { class: index === marked && "marked" },
       cells.map((cell) => html("td", null, cell)),
     ),
   );

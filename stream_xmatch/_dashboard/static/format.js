@@ -48,6 +48,22 @@ export function angle(arcsec) {
   return arcsec >= 0.01 ? `${digits(arcsec, 2)}″` : `${digits(arcsec * 1000, 2)} mas`;
 }
 
+export const AB_ZERO = 31.4; // the magnitude of 1 nJy
+
+// The unit in which a flux of this many nJy has few digits.
+export const fluxUnit = (njy) =>
+  [
+    [1e9, "Jy"],
+    [1e6, "mJy"],
+    [1e3, "µJy"],
+  ].find(([size]) => Math.abs(njy) >= size) ?? [1, "nJy"];
+
+export function flux(njy, error = null) {
+  if (njy === null) return "–";
+  const [size, unit] = fluxUnit(njy);
+  return `${digits(njy / size).replace("-", "−")}${error === null ? "" : ` ± ${digits(error / size, 2)}`} ${unit}`;
+}
+
 export function duration(ms) {
   const units = [
     [86400e3, "d"],
@@ -79,6 +95,8 @@ const utc = (ms) => new Date(ms).toJSON() ?? "";
 export const timeOfDay = (ms) => utc(ms).slice(11, 19);
 
 export const dateAndTime = (ms) => `${utc(ms).slice(0, 10)} ${timeOfDay(ms)} UTC`;
+
+export const dateOfMjd = (mjd) => utc((mjd - 40587) * 86400e3).slice(0, 10);
 
 // The largest of 1, 2 or 5 times a power of ten that does not exceed `value`.
 export function roundDown(value) {

@@ -30,7 +30,7 @@ export function lineageGraph(page, width, colourOf, go) {
   const lanes = [own, ...everyone.filter((id, index) => index < MOST_LANES || now.includes(id))];
   const names = lanes.map((id) => (id.length > 20 ? `…${id.slice(-19)}` : id));
   const left = 18 + 7.5 * Math.max(...names.map((name) => name.length));
-  const pitch = Math.min(90, (width - left - 8) / versions.length);
+  const pitch = Math.min(90, Math.max(40, width - left - 8) / versions.length);
   const x = (index) => left + pitch * (index + 0.5);
   const y = (id) => TOP + LANE * lanes.indexOf(id);
   const bottom = TOP + LANE * (lanes.length - 0.5);

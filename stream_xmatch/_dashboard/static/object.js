@@ -1,15 +1,32 @@
 // An object's page, and the stepping through its versions.
 
-import { hideTip, html, idText, join, newestOnly, objectRoute, render, route, table } from "./dom.js";
-import { angle, chance, count, dateAndTime, fixed, plural, position, sexagesimal } from "./format.js";
+import { timeCharts } from "./curves.js";
+import { download, hideTip, html, idText, join, newestOnly, objectRoute, render, route, table } from "./dom.js";
+import {
+  angle,
+  chance,
+  count,
+  dateAndTime,
+  digits,
+  fixed,
+  flux,
+  plural,
+  position,
+  sexagesimal,
+  signed,
+} from "./format.js";
 import { lineageGraph, versionKind } from "./lineage.js";
-import { plot } from "./plot.js";
-import { evidence, story } from "./story.js";
+import { MOST_ELLIPSES, isFocus, plot } from "./plot.js";
+import { arrivalReason, evidence, proof, story } from "./story.js";
 
 const COLOURS = ["#58b7ff", "#ffb340", "#4fd8a5", "#ff7eb6", "#c792ff", "#e8e36b", "#ff8266", "#62e0e8", "#b4c97a"];
+const SIDES = { before: "Before", after: "After" };
 const MOST_MEMBERS = 200;
+const MEMBER_COLUMNS = ["Detection", "Survey", "Exposure", "MJD", "Band, flux", "Error", "Probability"];
 
 const isRevision = (v) => ["reassigned", "split", "merged"].includes(versionKind(v));
+
+const motionError = (s) => `± ${digits(s.pmra_err, 2)}, ± ${digits(s.pmdec_err, 2)}`;
 
 function heading(page, chip) {
   const { latest, summary: s, lineage } = page;
@@ -52,18 +69,21 @@ function heading(page, chip) {
             fact("MJD", fixed(s.first_mjd, 3), s.last_mjd !== s.first_mjd && `to ${fixed(s.last_mjd, 3)}`),
             fact("ln B", fixed(s.ln_bayes, 1), `ln W ${fixed(s.ln_weight, 1)}`),
             fact("χ²", fixed(s.chi2, 1), `${count(Math.max(0, 2 * (s.n_exposures - 1)))} degrees of freedom`),
-            fact("Optimum", s.proved ? "Proved" : "Not proved", `${s.path} path`),
+            s.pmra !== null &&
+              fact("Motion, mas a year", `${signed(s.pmra, 1)}, ${signed(s.pmdec, 1)}`, motionError(s)),
+            fact("Optimum", s.proved ? "Proved" : "Not proved"),
           ],
     ),
+    s.type !== "merged" && html("p", { id: "proof" }, proof(s)),
   ];
 }
 
 function gaps(page) {
-  const absent = page.latest.version - page.versions.length;
+  const absent = page.stored ? 0 : page.latest.version - page.versions.length;
   return [
     absent > 0 && `The dashboard does not hold ${plural(absent, "earlier version")} of this object.`,
     page.not_held > 0 && `Their detections are not drawn (${count(page.not_held)}), but they count in the mean.`,
-    page.left_out > 0 && `The picture leaves out ${plural(page.left_out, "unchanged detection")}.`,
+    page.left_out > 0 && `The picture leaves out ${plural(page.left_out, "detection")}.`,
   ]
     .filter(Boolean)
     .join(" ");
@@ -74,7 +94,14 @@ function lists(page, chip) {
   const centre = own.after ?? own.before ?? { x: 0, y: 0 };
   const apart = ({ after }) => Math.hypot(after.x - centre.x, after.y - centre.y);
   const near = others.filter((object) => object.after).sort((a, b) => apart(a) - apart(b));
-  const members = page.detections.filter((d) => d.after === own.id).sort((a, b) => a.probability - b.probability);
+  const members = page.detections
+    .filter((d) => d.after === own.id)
+    .sort((a, b) => isFocus(page, b) - isFocus(page, a) || a.probability - b.probability);
+  const measured = new Map(page.charted.map((d) => [JSON.stringify([d.survey, d.detection_id]), d]));
+  const brightness = (d) => {
+    const found = measured.get(JSON.stringify([d.survey, d.detection_id]));
+    return found && [found.band !== null && [idText(found.band), " "], found.flux_njy !== null && flux(found.flux_njy)];
+  };
   const memberRows = members
     .slice(0, MOST_MEMBERS)
     .map((d) => [
@@ -82,6 +109,7 @@ function lists(page, chip) {
       idText(d.survey),
       idText(d.exposure_id),
       fixed(d.mjd, 4),
+      brightness(d),
       `${angle(d.ra_err_arcsec)} × ${angle(d.dec_err_arcsec)}`,
       chance(d.probability),
     ]);
@@ -96,14 +124,19 @@ function lists(page, chip) {
             ["Object", "Separation", "Detections"],
             near.map((o) => [chip(o.id), angle(apart(o)), count(o.after.n_detections)]),
           )
-        : html("p", { class: "muted" }, "None is near at this step."),
+        : html("p", { class: "muted" }, page.stored ? "None is near." : "None is near at this step."),
     ),
     members.length > 0 &&
       html(
         "section",
         { class: "panel", id: "members" },
-        html("h2", null, "Members", html("small", null, order)),
-        table(["Detection", "Survey", "Exposure", "MJD", "Error", "Probability"], memberRows),
+        html(
+          "div",
+          { class: "bar" },
+          html("h2", null, "Members", html("small", null, order)),
+          download("detections", { id: own.id, version: page.version }),
+        ),
+        table(MEMBER_COLUMNS, memberRows, page.focus && 0),
       ),
   ];
 }
@@ -111,12 +144,13 @@ function lists(page, chip) {
 export function objectPage() {
   const element = html("div", { class: "object" });
   const fetchPage = newestOnly("object");
-  let [id, wanted, page, zoom] = [];
+  let [id, wanted, focus, page, zoom] = [];
+  const view = { magnitudes: false, hidden: [] }; // of the charts
 
   function go(version) {
     if (!version) return false;
     wanted = version;
-    location.replace(objectRoute(id, version));
+    location.replace(objectRoute(id, version, focus));
     return true;
   }
 
@@ -152,7 +186,11 @@ export function objectPage() {
         button("Later revision »", neighbour(1, isRevision), "Key: ]"),
         html(
           "button",
-          { click: () => location.replace(objectRoute(id)), "aria-pressed": String(!wanted), "data-key": "latest" },
+          {
+            click: () => location.replace(objectRoute(id, null, focus)),
+            "aria-pressed": String(!wanted),
+            "data-key": "latest",
+          },
           "Latest",
         ),
       ),
@@ -166,16 +204,17 @@ export function objectPage() {
     );
     const tool = (label, next, name) =>
       html("button", { click: () => ((zoom = next), draw()), "data-key": label, "aria-label": name }, label);
-    const complete = page.versions.length === page.latest.version;
+    const complete = page.stored || page.versions.length === page.latest.version;
+    const crowded = page.detections.length > MOST_ELLIPSES;
     const key = (mark, words) => html("span", null, html("b", null, mark), words);
     return html(
       "section",
-      { class: "panel pictures" },
-      ["before", "after"].map((side) =>
+      { class: page.stored ? "panel pictures single" : "panel pictures" },
+      (page.stored ? ["after"] : ["before", "after"]).map((side) =>
         html(
           "figure",
           null,
-          html("h2", null, `${side === "before" ? "Before" : "After"} step ${count(page.summary.step)}`),
+          html("h2", null, page.stored ? "On the sky" : `${SIDES[side]} step ${count(page.summary.step)}`),
           plot({ ...page, complete }, side, frame, colourOf),
         ),
       ),
@@ -185,12 +224,11 @@ export function objectPage() {
         html(
           "div",
           { class: "legend" },
-          key("★", "new"),
-          key("◆", "moved"),
-          key("●", "unchanged"),
-          key("○", "1σ error"),
+          key("●", "detection"),
+          !page.stored && [key("★", "new"), key("◆", "moved")],
+          key("○", crowded ? "typical 1σ error" : "1σ error"),
           key("+", "mean"),
-          page.detections.some((d) => d.duplicate) && key("☆", "hollow: a duplicate"),
+          page.detections.some((d) => d.duplicate) && key("×", "duplicate"),
         ),
         html(
           "div",
@@ -228,11 +266,20 @@ export function objectPage() {
       );
     const kinChip = (name) =>
       html("a", { class: "chip", colour: colourOf(name), href: objectRoute(name) }, idText(name));
-    const gap = gaps(page);
-    return [
+    const [gap, width] = [gaps(page), Math.max(element.clientWidth, 300)];
+    const top = [
       html("section", { class: "panel heading" }, heading(page, kinChip)),
       gap && html("p", { class: "notice", id: "gaps" }, gap),
-      html("section", { class: "panel" }, stepper(), lineageGraph(page, element.clientWidth - 30, colourOf, go)),
+      page.focus && html("p", { id: "focus" }, arrivalReason(page.focus, chip, false), " It is ringed below."),
+      timeCharts(page, width, view, draw),
+    ];
+    if (page.stored) {
+      const beside = html("div", { class: "tables" }, html("div", null, lists(page, kinChip)));
+      return [top, html("div", { class: "pair single" }, pictures(colourOf), beside)];
+    }
+    return [
+      top,
+      html("section", { class: "panel" }, stepper(), lineageGraph(page, width - 30, colourOf, go)),
       html(
         "div",
         { class: "pair" },
@@ -245,7 +292,7 @@ export function objectPage() {
 
   function draw() {
     if (page !== undefined && element.isConnected)
-      render(element, [page, id, zoom, !wanted, element.clientWidth], () => (hideTip(), layout()));
+      render(element, [page, id, zoom, view, !wanted, element.clientWidth], () => (hideTip(), layout()));
   }
   addEventListener("resize", draw);
 
@@ -257,19 +304,26 @@ export function objectPage() {
         render(element, null, () => null);
       }
       wanted = /^[1-9]\d{0,14}$/.test(parameters.get("version")) ? Number(parameters.get("version")) : null;
+      const [survey, detection] = [parameters.get("survey"), parameters.get("detection")];
+      focus = detection && { survey: survey ?? "", detection_id: detection };
       document.title = `Object ${id} · stream-xmatch`;
     },
     async refresh(_, changed) {
       if (!changed) return;
       const asked = id;
-      const answer = await fetchPage({ id, version: wanted ?? "" });
+      const answer = await fetchPage({
+        id,
+        version: wanted ?? "",
+        survey: focus?.survey ?? "",
+        detection: focus?.detection_id ?? "",
+      });
       if (answer === undefined || asked !== id) return;
       page = answer;
       draw();
     },
     key(name) {
       const moves = { ArrowLeft: [-1], ArrowRight: [1], "[": [-1, isRevision], "]": [1, isRevision] };
-      return page && Object.hasOwn(moves, name) && go(neighbour(...moves[name]));
+      return page && !page.stored && Object.hasOwn(moves, name) && go(neighbour(...moves[name]));
     },
   };
 }

@@ -8,18 +8,19 @@ import { skyMap } from "./sky.js";
 function totals(s) {
   const figure = (key, value, label) => html("div", { id: key }, html("b", null, value), " ", label);
   return [
-    figure("objects", count(s.objects), s.dropped_objects ? "objects held" : "objects"),
+    figure("objects", count(s.objects), s.objects_may_be_missing ? "objects held" : "objects"),
     figure("detections", count(s.detections), "detections"),
     figure("proved", s.objects ? share(s.proved, s.objects) : "–", "of objects proved optimal"),
-    figure("events", count(s.events), "events read"),
+    !s.stored && figure("events", count(s.events), "events read"),
+    s.cone_search && html("div", { id: "scs" }, "cone search ", idText(new URL("scs?", location.href).href)),
     s.latest_ms !== null && html("div", null, `latest ${dateAndTime(s.latest_ms)}`),
   ];
 }
 
 function row(entry, badge, words) {
-  const when = entry.time_ms === null ? `step ${count(entry.step)}` : timeOfDay(entry.time_ms);
+  const when = entry.time_ms === null ? entry.step > 0 && `step ${count(entry.step)}` : timeOfDay(entry.time_ms);
   const key = JSON.stringify([entry.object, entry.version, entry.other, entry.detection_id]);
-  const link = { href: objectRoute(entry.object, entry.version), "data-key": key };
+  const link = { href: objectRoute(entry.object, entry.version, entry.detection_id && entry), "data-key": key };
   return html("li", null, html("a", link, badge, html("span", null, words), html("small", null, when)));
 }
 
@@ -69,9 +70,10 @@ export function overviewPage() {
   const revisions = feed("revisions", "Revisions", "No match has been revised.", revision);
   const doubts = feed("doubts", "Doubtful matches", "No match is in doubt.", doubt);
   revisions.note.textContent = "of earlier detections";
+  const columns = html("div", { class: "columns" }, sky.element, revisions.element, doubts.element);
   const fetchActivity = newestOnly("activity");
   let chosen = "";
-  let windowStart;
+  let [windowStart, stored] = [];
 
   async function load(changed) {
     const activity = await fetchActivity({ range: chosen });
@@ -82,7 +84,7 @@ export function overviewPage() {
         return html("button", { "aria-pressed": String(name === activity.range), "data-key": name, click }, label);
       }),
     );
-    render(cards, activity.series, rateCards);
+    render(cards, activity.series, (series) => rateCards(series, stored));
     revisions.show(activity.revisions);
     doubts.show(activity.doubts);
     doubts.note.textContent = `under ${chance(activity.doubt_below)} probable`;
@@ -92,18 +94,15 @@ export function overviewPage() {
   }
 
   return {
-    element: html(
-      "div",
-      { class: "overview" },
-      html("div", { class: "bar" }, figures, ranges),
-      cards,
-      html("div", { class: "columns" }, sky.element, revisions.element, doubts.element),
-    ),
+    element: html("div", { class: "overview" }, html("div", { class: "bar" }, figures, ranges), cards, columns),
     open(parameters) {
       document.title = "stream-xmatch";
       sky.open(parameters);
     },
     async refresh(status, changed) {
+      stored = status.stored;
+      revisions.element.hidden = stored;
+      columns.classList.toggle("stored", stored);
       render(figures, status, totals);
       await load(changed);
     },

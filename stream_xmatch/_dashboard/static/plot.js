@@ -4,6 +4,14 @@ import { html, idText, objectRoute, svg, withTip } from "./dom.js";
 import { angle, chance, fixed, plural, scaleBarArcsec } from "./format.js";
 
 const SIZE = 400;
+export const MOST_ELLIPSES = 60; // more would hide the detections
+const SHAPES = {
+  moved: "M0 -7L7 0 0 7 -7 0Z",
+  new: "M0 -9L2.4 -3.2 8.6 -2.8 3.8 1.2 5.3 7.3 0 4 -5.3 7.3 -3.8 1.2 -8.6 -2.8 -2.4 -3.2Z",
+  duplicate: "M-4 -4L4 4M-4 4L4 -4",
+};
+
+export const isFocus = ({ focus }, d) => focus?.detection_id === d.detection_id && focus.survey === d.survey;
 const clamp = (value, low, high) => Math.max(low, Math.min(high, value));
 const shorten = (id) => (id.length > 12 ? `…${id.slice(-8)}` : id);
 
@@ -45,13 +53,15 @@ export function plot(page, side, frame, colourOf) {
   };
   const means = new Map(page.objects.map((object) => [object.id, object[side]]));
   const drawn = page.detections.filter((d) => d[side] !== null && visible(d)).reverse();
-  const role = (d) => (d.before === null ? "new" : d.before !== d.after ? "moved" : "stayed");
+  const role = (d) => (page.stored ? "stayed" : d.before === null ? "new" : d.before !== d.after ? "moved" : "stayed");
+  const crowded = drawn.length > MOST_ELLIPSES;
   const faint = String(Math.max(0.1, Math.min(0.5, 2.2 / Math.sqrt(drawn.length))));
   const isFew = (name) => page.detections.filter((d) => role(d) === name).length <= 12;
   const few = { new: isFew("new"), moved: isFew("moved") };
 
   const errors = drawn.map((d) => {
-    const stressed = role(d) !== "stayed" && few[role(d)];
+    const stressed = (role(d) !== "stayed" && few[role(d)]) || isFocus(page, d);
+    if (crowded && !stressed) return null;
     const mean = stressed && means.get(d[side]);
     return svg(
       "g",
@@ -60,17 +70,15 @@ export function plot(page, side, frame, colourOf) {
       mean && svg("path", { class: "tie", d: `M${at(d)}L${at(mean)}` }),
     );
   });
+  const radius = drawn.length > 500 ? 1.2 : crowded ? 2 : 3;
   const marks = drawn.map((d) => {
-    const shape = {
-      stayed: () => svg("circle", { r: drawn.length > 300 ? 2 : 3 }),
-      moved: () => svg("path", { d: "M0 -7L7 0 0 7 -7 0Z" }),
-      new: () =>
-        svg("path", { d: "M0 -9L2.4 -3.2 8.6 -2.8 3.8 1.2 5.3 7.3 0 4 -5.3 7.3 -3.8 1.2 -8.6 -2.8 -2.4 -3.2Z" }),
-    }[role(d)]();
+    // A star or a diamond says something only while there are few of them.
+    const outline = d.duplicate ? SHAPES.duplicate : few[role(d)] && SHAPES[role(d)];
+    const shape = outline ? svg("path", { d: outline }) : svg("circle", { r: radius });
     const attributes = {
-      class: `detection ${role(d)}${d.duplicate ? " duplicate" : ""}`,
+      class: `detection ${role(d)}${d.duplicate ? " duplicate" : crowded && !outline ? " many" : ""}`,
       colour: colourOf(d[side]),
-      transform: `translate(${at(d)}) scale(${few[role(d)] === false ? 0.6 : 1})`,
+      transform: `translate(${at(d)})`,
       "data-detection": d.detection_id,
       "data-object": d[side],
     };
@@ -128,5 +136,14 @@ export function plot(page, side, frame, colourOf) {
   const note =
     nothing &&
     svg("text", { class: "nothing", x: SIZE / 2, y: SIZE / 2 }, page.complete ? "Nothing here yet" : "Not held");
-  return svg("svg", box, errors, crosses, marks, labels, pointers, note, furniture(scale));
+  const ring = drawn
+    .filter((d) => isFocus(page, d))
+    .map((d) => svg("circle", { class: "focus", r: 12, transform: `translate(${at(d)})` }));
+  // In a crowd, one ellipse about each mean stands for its members'.
+  const typical = living.map(({ id, [side]: mean }) => {
+    const own = crowded ? drawn.filter((d) => d[side] === id).sort((a, b) => a.a * a.b - b.a * b.b) : [];
+    const middle = own[own.length >> 1];
+    return middle && svg("g", { colour: colourOf(id) }, ellipse({ ...middle, x: mean.x, y: mean.y }, "error typical"));
+  });
+  return svg("svg", box, errors, typical, marks, crosses, ring, labels, pointers, note, furniture(scale));
 }

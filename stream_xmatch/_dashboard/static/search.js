@@ -6,14 +6,23 @@ import { angle, count, plural, position } from "./format.js";
 const MATCHES = {
   object: () => "Object id",
   detection: (hit) => ["Holds detection ", idText(hit.detection_id), " of ", idText(hit.survey)],
-  survey_object: (hit) => [`Holds ${plural(hit.matching, "detection")} with that object id in `, idText(hit.survey)],
+  survey_object: ({ matching, survey }) =>
+    matching
+      ? [`Holds ${plural(matching, "detection")} with that object id in `, idText(survey)]
+      : "Holds detections with that object id of their survey's",
   position: (hit) => `${angle(hit.separation)} away`,
 };
+
+// A detection is marked only if the search meant nothing else.
+const routeOf = ({ object_id: id, matches }) =>
+  objectRoute(id, null, matches.every(({ by }) => by === "detection") && matches[0]);
 
 function row(hit) {
   const state =
     hit.merged_into === null ? (hit.proved ? "Proved" : "Not proved") : ["Merged into ", objectLink(hit.merged_into)];
-  return [objectLink(hit.object_id), MATCHES[hit.by](hit), position(hit.ra, hit.dec), count(hit.n_detections), state];
+  const link = html("a", { href: routeOf(hit) }, idText(hit.object_id));
+  const matches = hit.matches.map((match) => html("div", null, MATCHES[match.by](match)));
+  return [link, matches, position(hit.ra, hit.dec), count(hit.n_detections), state];
 }
 
 function results({ query, hits, more, position: cone, problem, partial }) {
@@ -21,7 +30,7 @@ function results({ query, hits, more, position: cone, problem, partial }) {
   const onMap = cone && html("a", { href: route("", { ra, dec, radius }) }, "Show on the map");
   const help =
     "Search by an object id, a detection id, a survey's own object id, or a position with an optional radius:" +
-    " 150.01 +2.2, or 10:00:02.4 +02:12:00 5'.";
+    " 150.01 +2.2, or 10:00:02.4 +02:12:00 5', or J100002.4+021200.";
   return [
     html("h1", null, "Search for ", idText(query)),
     cone && html("p", { class: "muted" }, `Within ${angle(radius)} of ${position(ra, dec)}. `, onMap),
@@ -50,9 +59,8 @@ export function searchPage() {
       const found = await get("search", { q: asked });
       if (asked !== query || !element.isConnected) return;
       answered = status.state !== "reading";
-      if (answered && found.hits.length === 1 && !found.position)
-        location.replace(objectRoute(found.hits[0].object_id));
-      const partial = status.dropped_events + status.passed_over + status.joined_late > 0;
+      if (answered && found.hits.length === 1 && !found.position) location.replace(routeOf(found.hits[0]));
+      const partial = !status.stored && (status.objects_may_be_missing || status.dropped_events > 0);
       render(element, { query, partial, ...found }, results);
     },
   };

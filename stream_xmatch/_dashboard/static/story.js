@@ -109,7 +109,7 @@ function moveReasons({ moves: all, counts }, chip) {
   ];
 }
 
-function arrivalReason(a, chip, ofSeveral) {
+export function arrivalReason(a, chip, ofSeveral) {
   const name = ofSeveral
     ? ["The least certain, ", idText(a.detection_id), ","]
     : ["Detection ", idText(a.detection_id)];
@@ -126,11 +126,23 @@ function arrivalReason(a, chip, ofSeveral) {
   return [name, fit, `, with probability ${chance(a.probability)}.`, rival];
 }
 
+// What `proved` and `path` come to, for someone who has not read of the solver.
+export function proof({ proved, path, n_exposures: n, solar_system: solar }) {
+  if (solar) return "The survey assigns this detection to a solar-system body, so it is linked to nothing.";
+  if (proved) return "Proved optimal: under the model, these detections gain nothing by another grouping.";
+  if (path === "clear" && n > 1)
+    return (
+      "Not proved yet. It has no rival, and its newest detections were added without reading the earlier ones again." +
+      " That is done from time to time, at the end of a replay, and by `refine`."
+    );
+  return "Not proved. This is the best grouping that a search found, but there are too many others to rule them all out.";
+}
+
 export function story(page, chip) {
   const revised = page.counts.moves > 0 || page.absent.length > 0;
   const reasons = revised
     ? [trigger(page, chip), ...page.pairs.slice(0, 3).map((pair) => pairReason(pair, chip)), ...moveReasons(page, chip)]
-    : page.arrivals.slice(0, 1).map((a) => arrivalReason(a, chip, page.counts.arrivals > 1));
+    : (page.focus ? [] : page.arrivals.slice(0, 1)).map((a) => arrivalReason(a, chip, page.counts.arrivals > 1));
   if (page.summary.solar_system)
     reasons.push("The survey assigns it to a solar-system body, so it is linked to nothing.");
   if (!revised && page.counts.rescored)

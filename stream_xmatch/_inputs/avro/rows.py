@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from stream_xmatch._arrays import Bools, Bytes, Floats, Ints
+from stream_xmatch._arrays import Array, Bools, Bytes, Floats, Ints
 from stream_xmatch._inputs.avro.container import too_large, too_many, truncated
 from stream_xmatch._inputs.avro.program import Program
 from stream_xmatch._inputs.avro.walk import Kind, Status, Walker
@@ -12,7 +12,8 @@ from stream_xmatch._inputs.problems import BadRecord
 from stream_xmatch._limits import MAX_DECOMPRESSED_BYTES, MAX_MESSAGE_DETECTIONS
 from stream_xmatch._model.ids import INTEGER, MISSING, Ids
 
-SLOTS = 16
+SLOTS = 20
+_LABEL_BYTES = 40  # enough to show in a warning
 
 
 class Rows:
@@ -81,14 +82,15 @@ class Picked:
     def absent(self, name: str) -> Bools:
         return np.asarray(self._slot(name)[1] == Kind.ABSENT)
 
-    def numbers(self, name: str) -> Floats:
+    def numbers(self, name: str, *, needed: bool = True) -> Floats:
         values, kinds = self._slot(name)
         result = np.where(kinds == Kind.REAL, values.view(np.float64), np.nan)
         if (kinds != Kind.REAL).any():
             with np.errstate(invalid="ignore"):
                 result = np.where(kinds == Kind.SINGLE, values.astype(np.uint32).view(np.float32), result)
             result = np.where(kinds == Kind.WHOLE, values, result)
-            self.bad[f"{name} is text, not a number"] = kinds == Kind.TEXT
+            if needed:
+                self.bad[f"{name} is text, not a number"] = kinds == Kind.TEXT
         return result
 
     def ids(self, name: str) -> Ids:
@@ -103,6 +105,21 @@ class Picked:
         words, index = self.words(name)
         text = Ids.from_values(words)[index]
         return Ids(np.where(whole, ids.kinds, text.kinds), np.where(whole, values, text.numbers), text.text)
+
+    def labels(self, name: str) -> tuple[list[str | None], Ints]:
+        """As `words`, for a slot with a few short texts or whole numbers. Nothing in it makes a row bad."""
+        values, kinds = self._slot(name)
+        if (kinds == Kind.WHOLE).any():
+            numbers, index = np.unique(np.where(kinds == Kind.WHOLE, values, -1), return_inverse=True)
+            return [None if number < 0 else str(number) for number in numbers.tolist()], index
+        texts, index = np.unique(self._beginnings(np.where(kinds == Kind.TEXT, values, 0)), return_inverse=True)
+        return [text.decode(errors="surrogateescape") or None for text in texts.tolist()], index
+
+    def _beginnings(self, spans: Ints) -> Array:
+        sizes = np.minimum(spans & 0xFFFFFFFF, _LABEL_BYTES)
+        places = np.arange(max(1, sizes.max(initial=0)))
+        letters = self._text.take((spans >> 32)[:, None] + places, mode="clip") * (places < sizes[:, None])
+        return np.ravel(letters.view(f"S{len(places)}"))
 
     def words(self, name: str) -> tuple[list[str | None], Ints]:
         """The distinct texts of a slot, with None for none, and each row's place among them."""

@@ -6,13 +6,13 @@ from contextlib import contextmanager
 import numpy as np
 import pyarrow as pa
 
-from stream_xmatch._arrays import Bools, Floats
+from stream_xmatch._arrays import Array, Bools, Floats
 from stream_xmatch._errors import InputError
 from stream_xmatch._inputs import surveys
 from stream_xmatch._inputs.error_kinds import sigmas_in
 from stream_xmatch._inputs.frames import EQUATORIAL
 from stream_xmatch._inputs.problems import shown, warn_once
-from stream_xmatch._inputs.tables import geometry, values
+from stream_xmatch._inputs.tables import brightness, geometry, values
 from stream_xmatch._inputs.tables.finder import flag_for
 from stream_xmatch._inputs.tables.mapping import ColumnMap
 from stream_xmatch._inputs.tables.names import CO_SIGMA
@@ -22,7 +22,7 @@ from stream_xmatch._model import arrow
 from stream_xmatch._model.ids import Ids
 
 _ID_FIELDS = ("detection_id", "exposure_id", "survey_object_id", "survey", "time_scale", "solar_system", "forced")
-TEXT_FIELDS = (*_ID_FIELDS, "dec_sign")
+TEXT_FIELDS = (*_ID_FIELDS, "dec_sign", "band", "sign")
 _TENTHS = ("radm", "rads", "dedm", "deds")  # CDS's names for tenths of a minute or second
 _FORCED = r"(?i)^\s*(?:true|t|yes|y|1(?:\.0*)?)\s*$"
 _SAYS_FORCED = r"(?i)^\s*(?:forced|(?:alert_)?fp\s*$)"
@@ -35,11 +35,12 @@ class Cells:
         self.picks, self.faults = found.picks, faults
         self._found, self._name = found, name
         self.arrays: dict[str, arrow.Arrow] = {}
-        for field, pick in self.picks.items():
+        for field in self.picks.keys() - brightness.FIELDS:
             with self.reading(field):
-                self.arrays[field] = arrow.plain(slab.arrays[pick.index])
+                self.arrays[field] = arrow.plain(slab.arrays[self.picks[field].index])
         self.size = len(self.arrays["ra"])
         self.mark = values.decimal_mark(self.arrays.get("ra_seconds", self.arrays["ra"]))
+        self._brightness = brightness.Brightness(self.picks, slab.arrays, self.mark, name)
 
     @contextmanager
     def reading(self, field: str) -> Iterator[None]:
@@ -81,6 +82,9 @@ class Cells:
         if self.is_native(field, surveys.RUBIN) and field == "survey_object_id":
             return surveys.without_zeros(ids)
         return surveys.ztf_exposures(ids) if field == "exposure_id" and self.is_native(field, surveys.ZTF) else ids
+
+    def photometry(self) -> Array | None:
+        return self._brightness.photometry(of_ztf=self._found.survey is surveys.ZTF)
 
     def set_aside_forced(self) -> None:
         if pick := self.picks.get("forced"):

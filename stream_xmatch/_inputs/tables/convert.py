@@ -12,7 +12,7 @@ from stream_xmatch._inputs.compact import with_surveys
 from stream_xmatch._inputs.frames import EQUATORIAL
 from stream_xmatch._inputs.options import ReadOptions
 from stream_xmatch._inputs.problems import shown, warn_once
-from stream_xmatch._inputs.tables import derive, geometry, motions, times, values
+from stream_xmatch._inputs.tables import brightness, derive, geometry, motions, times, values
 from stream_xmatch._inputs.tables.cells import Cells
 from stream_xmatch._inputs.tables.finder import Pick, aimed, flag_for
 from stream_xmatch._inputs.tables.mapping import map_columns
@@ -50,14 +50,20 @@ class Converter:
 
     @property
     def needed(self) -> list[int]:
-        """The columns that the detections are made from."""
-        picked = {pick.index for pick in self.picks.values()}
-        return sorted(picked | {self._masks[i] for i in picked & self._masks.keys()})
+        """The columns without which there are no detections."""
+        return self._with_masks(
+            {p.index for field, p in self.picks.items() if p.asked or field not in brightness.FIELDS}
+        )
 
     @property
     def wanted(self) -> list[int]:
         """The columns that a slab must have."""
-        return list(range(len(self._columns))) if self._read.keep_columns else self.needed
+        if self._read.keep_columns:
+            return list(range(len(self._columns)))
+        return self._with_masks({pick.index for pick in self.picks.values()})
+
+    def _with_masks(self, picked: set[int]) -> list[int]:
+        return sorted(picked | {self._masks[i] for i in picked & self._masks.keys()})
 
     @property
     def _numbers_rows(self) -> bool:
@@ -145,6 +151,7 @@ class Converter:
         detections = Detections.build(
             detection_id, exposure_id, ra, dec, ra_err, dec_err, corr=corr, mjd=mjd, flags=flags,
             survey=survey, survey_object_id=cells.ids("survey_object_id"), motion=self._motion(cells),
+            photometry=cells.photometry(),
         )  # fmt: skip
         if "survey" not in self.picks:
             return detections

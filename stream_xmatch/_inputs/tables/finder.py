@@ -17,6 +17,7 @@ from stream_xmatch._inputs.tables.slab import Column
 
 _PLAIN = {"detectionid", "exposureid", "ra", "dec"}
 _ADVICE = re.compile(r"(?<!: )--column (\w+=(?:[^\s,;]*[^\s,;.])?)")
+_MAY_SHARE = ({"exposure_id", "mjd"}, {"sigma", "mag_err"}, {"exposure_id", "band"}, {"survey", "band"})
 WORDS = {"ra": "right ascension", "dec": "declination"}
 
 
@@ -123,7 +124,7 @@ class Finder:
         )
 
     def _ranks(self, field: str, known_as: str) -> dict[int, int]:
-        taken = {pick.index for f, pick in self.asked.items() if pick and {f, field} != {"exposure_id", "mjd"}}
+        taken = {pick.index for f, pick in self.asked.items() if pick and {f, field} not in _MAY_SHARE}
         # A folder's name may tell a catalog's exposures apart. Anything more would change the ids in a store.
         if field != "exposure_id" or not self.read.catalog:
             taken |= {i for i, column in enumerate(self.columns) if column.from_folder}

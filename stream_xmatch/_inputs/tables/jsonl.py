@@ -93,7 +93,7 @@ class _Reader:
             cells = [row.get(keys[pick.index]) for row in rows]
             for i, cell in enumerate(cells):
                 if type(cell) is not str:
-                    flag = type(cell) is bool and field in ("solar_system", "forced")
+                    flag = type(cell) is bool and field in ("solar_system", "forced", "sign")
                     cells[i] = str(cell) if flag else ""
                     if cell is not None and not flag and not pick.vague:
                         faults[i] = "unreadable", f"{pick.column.name} is neither a number nor text"

@@ -7,6 +7,7 @@ from stream_xmatch._inputs.options import ReadOptions
 from stream_xmatch._inputs.problems import warn_once
 from stream_xmatch._inputs.surveys import ZTF, Survey
 from stream_xmatch._inputs.tables import motions
+from stream_xmatch._inputs.tables.brightness import brightness_columns
 from stream_xmatch._inputs.tables.error_columns import claim_light_curve, error_columns, survey_hint
 from stream_xmatch._inputs.tables.finder import Finder, Pick, aimed, flag_for
 from stream_xmatch._inputs.tables.position_columns import position_columns
@@ -52,7 +53,7 @@ def map_columns(columns: Sequence[Column], read: ReadOptions, name: str) -> Colu
         flag = flag_for(name, "epoch", "YEAR")
         warn_once(f"the proper motions of {name} are not used, since it has no epoch; give {flag}")
         motion = {}
-    return ColumnMap(picks | motion, finder.survey, errors.kind, epoch)
+    return ColumnMap(picks | motion | brightness_columns(finder), finder.survey, errors.kind, epoch)
 
 
 def _ids(finder: Finder, dated: bool) -> dict[str, Pick | None]:

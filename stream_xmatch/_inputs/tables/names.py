@@ -79,6 +79,12 @@ _NAMES = {
     "pmdec_err": errors_of("pmdec", "pmde"),
     "epoch": "refepoch / refmjd",
     "forced": "forced isforced / forcedphot forcedphotometry / phottype photometrytype / detectiontype",
+    "band": "band / passband / filter filtername / filtercode / filt",
+    "flux": "flux / psfflux",
+    "flux_err": errors_of("flux") + " / psffluxerr",
+    "mag": "magab abmag / mag magnitude / magpsf",
+    "mag_err": errors_of("magab", "abmag") + " magerrab / " + errors_of("mag", "magnitude") + " / sigmapsf",
+    "sign": "isdiffpos",
 }  # fmt: skip
 _BY_NAME: dict[str, dict[str, int]] = {}
 for _field, _groups in _NAMES.items():
@@ -111,8 +117,9 @@ _OTHER_UNITS = {
 }
 _PREFIX = re.compile(r"[a-z]:|(?:candidate|diaSource)[.:]")  # as Fink and flattened alerts put before a name
 _SIGN = re.compile(r"(?i)dec?\s*[-+\u00b1]+|DE_")
-_BRACKETS = re.compile(r"(.+?)\s*[(\[]([^()\[\]]+)[)\]]\s*")
+_BRACKETS = re.compile(r"(.+?)\s*[(\[]([^()\[\]]+|(?<=\[)[^\[\]]+(?=\]))[)\]]\s*")
 _SUFFIXES = ("deg", "degrees", "arcsec", "arcmin", "mas", "rad", "hours", "hr", "deg2", "arcsec2", "mas2", "masyr")
+_JANSKYS = re.compile(r"(?i)(.*?(?:flux|err|error))[\W_]*([numµ]?jy)")
 
 
 @dataclass(frozen=True)
@@ -137,6 +144,8 @@ def meaning(column: Column) -> Meaning:
     if key not in _BY_NAME:
         suffix = next((s for s in _SUFFIXES if key.endswith(s) and key.removesuffix(s) in _BY_NAME), "")
         key, unit = key.removesuffix(suffix), unit or suffix
+    if key not in _BY_NAME and (flux := _JANSKYS.fullmatch(name)):
+        key, unit = normalise(flux[1]), flux[2]
     ranks = {field: 2 * rank + bool(prefix) for field, rank in _BY_NAME.get(key, {}).items()}
     ucd, unit = column.ucd.lower().replace(" ", ""), column.unit.strip() or unit
     bare = ucd.removesuffix(";meta.main")

@@ -1,7 +1,8 @@
-"""Units of angle."""
+"""Units of angle and of flux."""
 
 import math
 import re
+import warnings
 from functools import lru_cache
 
 _SPELLINGS = {
@@ -15,15 +16,18 @@ _SPELLINGS = {
 }
 _ARCSEC = {word: size for size, words in _SPELLINGS.items() for word in words.split()}
 _SECONDS_OF_TIME = {"s": 15.0, "ms": 0.015}
+_NANOMAGGY = 10 ** (0.4 * (31.4 - 22.5))
+_NJY = {"njy": 1.0, "ujy": 1e3, "\u00b5jy": 1e3, "\u03bcjy": 1e3, "microjy": 1e3, "mjy": 1e6, "jy": 1e9}
+_NJY |= dict.fromkeys(("nmgy", "nanomaggy", "nanomaggies"), _NANOMAGGY)
 _SQUARE = re.compile(r"(.+?)(?:(?:\*\*|\^)?\(?\+?2\)?|²)")
-_OTHERS = {"day", "days", "yr", "mag", "mjd", "jd", "utc", "tai", "tt", "s", "mas/yr", "arcsec/yr"}
+_OTHERS = {"day", "days", "yr", "mag", "abmag", "mjd", "jd", "utc", "tai", "tt", "s", "mas/yr", "arcsec/yr"}
 
 
 def is_unit(text: str) -> bool:
     """Whether this is a unit that a header might give in brackets, or in a row of its own."""
     word = text.strip().lower()
     square = _SQUARE.fullmatch(word)
-    return word in _ARCSEC or word in _OTHERS or (square is not None and square[1] in _ARCSEC)
+    return word in _ARCSEC or word in _OTHERS or word in _NJY or (square is not None and square[1] in _ARCSEC)
 
 
 @lru_cache(maxsize=256)
@@ -32,13 +36,26 @@ def arcsec_in(unit: str) -> float | None:
     word = unit.strip().lower()
     if (size := _ARCSEC.get(word) or _ARCSEC.get(word.strip("\"'"))) is not None:
         return size
-    if not word or len(word) > 40:
+    return _converted(unit, "arcsec")
+
+
+@lru_cache(maxsize=256)
+def njy_in(unit: str) -> float | None:
+    """None if the unit is not a flux for each unit of frequency."""
+    known = None if unit.strip() == "MJy" else _NJY.get(unit.strip().lower())
+    return known or _converted(unit, "nJy")
+
+
+def _converted(unit: str, wanted: str) -> float | None:
+    if not unit.strip() or len(unit) > 40:
         return None
     from astropy import units
 
     for style in ("generic", "cds"):
         try:
-            return float(units.Unit(unit, format=style).to(units.arcsec))
+            with warnings.catch_warnings(action="ignore"):  # of a style that the standard discourages
+                parsed = units.Unit(unit, format=style)
+            return float(parsed.to(wanted)) if isinstance(parsed, units.UnitBase) else None  # which no magnitude is
         except (ValueError, TypeError):
             continue
     return None

@@ -11,6 +11,7 @@ from stream_xmatch._events.formats import container_block, container_header
 from stream_xmatch._inputs.compact import encode_batch
 from stream_xmatch._model.detections import SOLAR_SYSTEM, Batch
 from stream_xmatch._model.ids import Ids
+from stream_xmatch._model.photometry import photometry_of
 from stream_xmatch._model.settings import Settings
 from stream_xmatch._shard.shard import Shard
 from stream_xmatch._shard.tiling import Tiling
@@ -21,7 +22,7 @@ EDGE = (45.0, 0.0)  # a corner of tiles
 
 
 def batches():
-    """Merges, sealed and open logs, a split page, a wide object, text ids, a duplicate, a comet and a motion."""
+    """Merges, sealed and open logs, a split page, a wide object, text ids, a duplicate, a comet, motion and fluxes."""
     rng = np.random.default_rng(0)
     yield sky([[-0.6, 0], [0.6, 0]], [1, 2])
     yield sky([[0, 0], [900, 0]], [3, 3], [0.1, 20.0], ids=[3, 4], mjd=61000.5)
@@ -29,6 +30,7 @@ def batches():
         yield sky(rng.normal(0, 0.1, 2), [exposure], ids=[2**62 + exposure])
     yield sky(rng.uniform(10, 100, (140, 2)), ["crowd"] * 140, 0.02, ids=[f"c{i}" for i in range(140)])
     more = {"survey": "ztf", "survey_object_id": Ids.from_values(["Z1", "Z1", None]), "flags": [0, 0, SOLAR_SYSTEM]}
+    more["photometry"] = photometry_of([-5.0, np.nan, 2.0], 0.5, [b"g", b"r", b""], 3)
     yield sky([[-30, 0], [-30.2, 0], [-60, 0]], [1, 1, 1], corr=0.3, **more)
     yield sky([-90, 0], [1], 0.001, survey="gaia", mjd=57388.5, motion=[30, -20, 0.1, 0.1])
     yield sky([[0, 0], [np.nan, 0]], [40, 40], ids=[40, 41])

@@ -1,0 +1,100 @@
+"""A store that a program asks, and never changes."""
+
+import logging
+import os
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Self
+
+import pyarrow as pa
+
+from stream_xmatch._errors import InputError, StoreError
+from stream_xmatch._inspect.lookup import cone_table, light_curve_table, objects_table, resolve
+from stream_xmatch._model.ids import canonical
+from stream_xmatch._store.queries import Cone
+from stream_xmatch._store.store import Store
+from stream_xmatch._store.stores import open_stores
+from stream_xmatch._store.tables import detection_tables, object_tables
+
+log = logging.getLogger(__name__)
+
+
+class StoreReader:
+    """Reads the store in the folder `state` as it is now, even while another process writes to it.
+
+    For a sharded sky, give each worker's folder, or one that holds them. Every answer is an Arrow table with the
+    columns of `stream-xmatch export`. Use it as a context manager, or call `close`.
+    """
+
+    def __init__(self, state: str | os.PathLike[str], *more: str | os.PathLike[str]) -> None:
+        self._paths = [Path(path).absolute() for path in (state, *more)]
+        self._resources, self._warned = ExitStack(), False
+        self._stores: list[Store] = []
+        self.refresh()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def refresh(self) -> None:
+        """Moves on to the store's present state."""
+        with ExitStack() as stack:
+            stores = stack.enter_context(open_stores(self._paths))
+            self.close()
+            self._stores, self._resources = stores, stack.pop_all()
+
+    def close(self) -> None:
+        self._stores = []
+        self._resources.close()
+
+    def _open(self) -> list[Store]:
+        if not self._stores:
+            raise StoreError("this StoreReader is closed")
+        return self._stores
+
+    def cone(self, ra: float, dec: float, radius_arcsec: float, *, epoch: float | None = None) -> pa.Table:
+        """The objects near a position in degrees, nearest first, with their `separation_arcsec`.
+
+        A moving object counts if it has been there since it was first seen, or else in the year `epoch`.
+        """
+        place = _in_unit(ra, "deg"), _in_unit(dec, "deg"), _in_unit(radius_arcsec, "arcsec")
+        return cone_table(self._open(), Cone.in_year(*place, epoch))
+
+    def object(self, id: int | str, *, kind: str | None = None) -> pa.Table:
+        """The living object that an id leads to. A survey's own id may lead to several.
+
+        `kind` says what the id is: "object", "survey-object" or "detection". Without it they are tried in that order.
+        """
+        return objects_table(self._open(), self._resolve(id, kind))
+
+    def light_curve(self, id: int | str, *, kind: str | None = None) -> pa.Table:
+        """The detections of `object(id)` in order of time, with their `band`, `flux_njy` and `flux_err_njy`."""
+        return light_curve_table(self._open(), self._resolve(id, kind))
+
+    def detections(self) -> pa.Table:
+        """Every stored detection with its object."""
+        return pa.concat_tables(detection_tables(*self._open()))
+
+    def objects(self) -> pa.Table:
+        """Every object."""
+        return pa.concat_tables(object_tables(*self._open()))
+
+    def _resolve(self, id: int | str, kind: str | None) -> list[int]:
+        try:
+            name = str(canonical(id.as_py() if isinstance(id, pa.Scalar) else id) or id)
+        except TypeError as error:
+            raise InputError(str(error)) from None
+        found, others = resolve(self._open(), name, kind)
+        if not found:
+            raise InputError(f"the store has no {kind or 'object, survey object or detection'} with the id {name!r}")
+        if others and not self._warned:
+            self._warned = True
+            log.warning("%s is the id of a %s too, in another object; `kind` says which is meant", name, others[0])
+        return found
+
+
+def _in_unit(angle: float, unit: str) -> float:
+    """An astropy angle is converted, and not taken at its bare value."""
+    return float(angle.to_value(unit) if hasattr(angle, "to_value") else angle)

@@ -1,0 +1,68 @@
+"""The compacted topic of objects: each living one's present summary, and a tombstone for each that has merged."""
+
+import logging
+from collections.abc import Iterator
+from typing import Any
+
+from stream_xmatch._errors import InputError
+from stream_xmatch._events.summaries import Summaries, stored_summaries
+from stream_xmatch._kafka import wire
+from stream_xmatch._kafka.cluster import COMPACTED, BrokerError, Cluster, Topics, partitions_of
+from stream_xmatch._kafka.registration import register_schema
+from stream_xmatch._kafka.scan import last_messages
+from stream_xmatch._store.store import Store
+
+log = logging.getLogger(__name__)
+
+_NEW_TOPIC = "give --objects-topic a new topic"
+
+
+class ObjectsTopic:
+    def __init__(self, cluster: Cluster, name: str, form: str, registry: str | None) -> None:
+        self.name, self._cluster, self._form = name, cluster, form
+        self._schema_id = register_schema(registry, name, cluster.control) if registry else 0
+        self._missing = False
+        cluster.needs(name, "Read", "Write")
+        self._topic = cluster.patiently(f"topic {name}", lambda: cluster.ensure_configured(name, -1, COMPACTED, {}))
+
+    @property
+    def mark(self) -> str:
+        """What a store records once it has filled this very topic."""
+        return f"{self.name} {self._topic.id}"
+
+    def check_owner(self, sender: str, last_sequence: int | None) -> bool:
+        """Refuses a topic that another sky wrote, or a later copy of this store. Returns whether it holds anything."""
+        ends = self._cluster.readable_ends(partitions_of(self.name, self._topic), 1.0)
+        for message in last_messages(self._cluster, ends):
+            if (wire.header(message, wire.STORE) or "").partition("/")[0] != sender.partition("/")[0]:
+                raise BrokerError(
+                    f"topic {self.name} holds messages that this store did not publish, such as "
+                    f"{wire.origin(message)}; {_NEW_TOPIC}"
+                )
+            if last_sequence is not None and message.value() and self._sequence_of(message) > last_sequence:
+                raise BrokerError(f"the store is older than topic {self.name}, as after a restore; {_NEW_TOPIC}")
+        return any(ends.values())
+
+    def _sequence_of(self, message: Any) -> int:
+        try:
+            return int(wire.decode_message(message)["sequence"])
+        except InputError as error:
+            raise BrokerError(f"{error}; {_NEW_TOPIC}") from error
+
+    def follow(self, found: Topics) -> None:
+        # A topic must be missing twice, since a broker that is starting may not know it yet.
+        topic, missed_before = found.get(self.name), self._missing
+        self._missing = topic is None
+        if topic.is_not(self._topic.id) if topic else missed_before:
+            raise BrokerError(f"topic {self.name} was deleted. Run the same command again, which fills it anew")
+
+    def filling(self, store: Store, used: bool) -> Iterator[Summaries]:
+        """One that is `used` may still hold objects that have merged since."""
+        if store.totals.objects:
+            log.info("filling topic %s with %d objects of %s", self.name, store.totals.objects, store.path)
+        return stored_summaries(store, with_ended=used)
+
+    def messages(self, summaries: Summaries, sender: str) -> wire.Messages:
+        keys = map(str, [*summaries.living.object_ids.tolist(), *summaries.ended.tolist()])
+        values = [*wire.event_values(summaries.living, self._form, self._schema_id), *[None] * len(summaries.ended)]
+        return wire.Messages(self.name, keys, values, wire.event_headers(sender, self._form))
