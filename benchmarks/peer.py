@@ -1,6 +1,6 @@
 """The matcher that one would otherwise write: SciPy, in memory, with no storage and no events.
 
-python -m benchmarks.peer FILE.csv [--contested-only]
+python -m benchmarks.peer FILE.csv
 """
 
 import sys
@@ -24,7 +24,7 @@ def assign(rows, columns, distance, size, known):
 
 
 def assign_contested(rows, columns, distance, size, known):
-    """The same result, with only the pairs that have a rival handed to the solver."""
+    """Hands the solver only the pairs that have a rival."""
     alone = (np.bincount(rows)[rows] == 1) & (np.bincount(columns)[columns] == 1)
     chosen = np.full(size, known)
     chosen[rows[alone]] = columns[alone]
@@ -35,7 +35,7 @@ def assign_contested(rows, columns, distance, size, known):
     return chosen
 
 
-def match(ra, dec, sigma, exposure, solver=assign):
+def match(ra, dec, sigma, exposure):
     ra, dec = np.radians(ra), np.radians(dec)
     points = np.column_stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
     sums, known, labels = np.zeros_like(points), 0, np.empty(len(ra), np.int64)
@@ -43,7 +43,7 @@ def match(ra, dec, sigma, exposure, solver=assign):
         means = sums[:known] / np.linalg.norm(sums[:known], axis=1, keepdims=True)
         new, old = (KDTree(data, balanced_tree=False) for data in (points[start:end], means))
         pairs = new.sparse_distance_matrix(old, RADIUS, output_type="ndarray")
-        chosen = solver(pairs["i"], pairs["j"], pairs["v"], end - start, known)
+        chosen = assign_contested(pairs["i"], pairs["j"], pairs["v"], end - start, known)
         fresh = chosen >= known
         chosen[fresh] = known + np.arange(fresh.sum())
         known += int(fresh.sum())
@@ -55,5 +55,4 @@ def match(ra, dec, sigma, exposure, solver=assign):
 if __name__ == "__main__":
     names = ["ra", "dec", "sigma", "exposure_id"]
     table = csv.read_csv(sys.argv[1], convert_options=csv.ConvertOptions(include_columns=names))
-    solver = assign_contested if "--contested-only" in sys.argv else assign
-    print(match(*(np.from_dlpack(table[name].combine_chunks()) for name in names), solver).max() + 1, "objects")
+    print(match(*(np.from_dlpack(table[name].combine_chunks()) for name in names)).max() + 1, "objects")

@@ -2,7 +2,7 @@
 
 python -m benchmarks.speed [PART ...] [--data FOLDER] [--repeats N]
 
-Use an idle machine. `survey` wants Debian's `stilts`. `packets` and `latency` want Java, and real alerts in --data.
+Use an idle machine. `catalogs` wants Debian's `stilts`. `packets` and `latency` want Java, and real alerts in --data.
 """
 
 import argparse
@@ -10,12 +10,18 @@ import os
 import tempfile
 from pathlib import Path
 
-from benchmarks import speed_files, speed_growth, speed_kafka
+from benchmarks import speed_catalogs, speed_files, speed_growth, speed_kafka, speed_shapes
 
 PARTS = {
     "start": speed_files.start,
     "survey": speed_files.survey,
-    "sparse": speed_files.sparse,
+    "sparse": speed_shapes.sparse,
+    "shuffled": speed_shapes.shuffled,
+    "sweep": speed_shapes.sweep,
+    "presets": speed_shapes.presets,
+    "json": speed_shapes.json,
+    "catalogs": speed_catalogs.catalogs,
+    "large-catalogs": speed_catalogs.large_catalogs,
     "crowded": speed_files.crowded,
     "profile": speed_files.profile,
     "incremental": speed_growth.incremental,

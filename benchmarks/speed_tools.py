@@ -1,6 +1,7 @@
 """What the speed benchmarks share: the survey's stream, and timing."""
 
 import os
+import shutil
 import statistics
 import subprocess
 import sys
@@ -24,11 +25,11 @@ def survey_stream(visits=100, stars=STARS, seed=0):
     return survey_mock(seed, exposures=visits, sigma=(0.03, 0.15), faintest_chance=1, **shape)
 
 
-def write_csv(path, detections):
+def write_csv(path, detections, **more):
     d = detections
     ids = {"detection_id": d.detection_id.numbers, "exposure_id": d.exposure_id.numbers}
     values = {"mjd": d.mjd, "ra": np.round(d.ra, 9), "dec": np.round(d.dec, 9), "sigma": np.round(d.ra_err, 5)}
-    csv.write_csv(pa.table(ids | values), path, csv.WriteOptions(quoting_style="none", quoting_header="none"))
+    csv.write_csv(pa.table(ids | values | more), path, csv.WriteOptions(quoting_style="none", quoting_header="none"))
     return path
 
 
@@ -51,6 +52,17 @@ def timed(*command):
     if status:
         raise RuntimeError(f"{command} failed:\n{text}")
     return Timing(seconds, usage.ru_maxrss / 1024, text)
+
+
+def replay_arguments(folder, table, *flags, events="events.avro", fresh=True):
+    if fresh:
+        shutil.rmtree(folder / "state", ignore_errors=True)
+        (folder / events).unlink(missing_ok=True)
+    return list(map(str, ["replay", table, "--state", folder / "state", "--events", folder / events, *flags]))
+
+
+def replay(folder, table, *flags, **options):
+    return timed(*COMMAND, *replay_arguments(folder, table, *flags, **options))
 
 
 def seconds_of(function, *arguments):

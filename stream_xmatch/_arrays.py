@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,6 +39,11 @@ def runs(*keys: Array) -> Ints:
     return np.flatnonzero(edge)
 
 
+def in_parts(items: Array, sizes: Array, size: int) -> list[Array]:
+    """Consecutive parts of `items`, whose `sizes` add up to about `size` in each."""
+    return np.split(items, runs((np.cumsum(sizes) - sizes) // size)[1:-1]) if len(items) else []
+
+
 def distinct(values: Array) -> Array:
     """Sorted distinct values. Sorting beats the hash table of `np.unique` on integers."""
     flat = values.ravel()
@@ -47,16 +52,24 @@ def distinct(values: Array) -> Array:
 
 
 def find(haystack: Array, needles: Array) -> Ints:
-    """Each needle's index in a sorted haystack, or -1."""
+    """Each needle's index in a sorted haystack of integers, or -1."""
     if not len(haystack):
         return np.full(len(needles), -1)
+    low, span = int(haystack[0]), int(haystack[-1]) - int(haystack[0]) + 1
+    if span < len(needles) and len(haystack) > 8:  # a table is several times as fast
+        table = np.full(span + 1, -1)
+        table[haystack[::-1] - low] = np.arange(len(haystack))[::-1]
+        return table[np.minimum((needles.astype(np.int64) - low).view(np.uint64), span).view(np.int64)]
     at = np.minimum(np.searchsorted(haystack, needles), len(haystack) - 1)
     return np.where(haystack[at] == needles, at, -1)
 
 
-def join(parts: Sequence[Array | bytes], dtype: np.dtype[Any]) -> Array:
+def join(parts: Sequence[Array] | Sequence[bytes], dtype: np.dtype[Any]) -> Array:
     """Concatenates packed records into a fresh array. NumPy itself would copy them field by field."""
-    return np.frombuffer(bytearray().join([p if isinstance(p, bytes) else p.view(np.uint8).data for p in parts]), dtype)
+    arrays = [part.view(np.uint8) for part in parts if not isinstance(part, bytes)]
+    if arrays:
+        return np.concatenate(arrays).view(dtype)
+    return np.frombuffer(bytearray().join(cast(Sequence[bytes], parts)), dtype)
 
 
 def lengths(values: Sequence[bytes], dtype: np.dtype[Any]) -> Ints:

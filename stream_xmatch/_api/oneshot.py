@@ -6,23 +6,20 @@ from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 
 from stream_xmatch._catalogs.catalog import Catalog, gather
 from stream_xmatch._catalogs.given import Given
-from stream_xmatch._catalogs.joined import joined_table, with_own_columns
+from stream_xmatch._catalogs.joined import detection_tables, joined_tables
 from stream_xmatch._catalogs.partition import Partition
 from stream_xmatch._catalogs.reading import catalog_pieces
 from stream_xmatch._catalogs.run import Run
-from stream_xmatch._engine.engine import Engine
 from stream_xmatch._errors import InputError, SettingsError
 from stream_xmatch._inputs.options import JOINS, ReadOptions
 from stream_xmatch._inputs.unused import warn_of_unused_options
-from stream_xmatch._model import arrow
 from stream_xmatch._model.detections import Reject
 from stream_xmatch._model.settings import Settings
-from stream_xmatch._store.store import scratch_store
+from stream_xmatch._store.memory import memory_store
 
 log = logging.getLogger(__name__)
 
@@ -39,12 +36,13 @@ class _Join:
 
     def table(self) -> pa.Table:
         given = Given(self._with_columns(each) if isinstance(each, Catalog) else each for each in self.catalogs)
-        return joined_table(self.partition, given, self.surveys, self.join)
+        given.check(self.partition.places, self.partition.rows["dec"])
+        return pa.concat_tables(joined_tables(self.partition, given, self.surveys, self.join))
 
     def _with_columns(self, catalog: Catalog) -> Given:
         given = Given()
         for piece in catalog_pieces(catalog, replace(self.read, keep_columns=True)):
-            given.add(piece, with_columns=True)
+            given.add(piece)
         return given
 
 
@@ -110,17 +108,13 @@ def match(
     read = ReadOptions(columns=columns or {}, sigma=sigma, epoch=epoch, frame=frame, error_kind=error_kind, table=table)
     gathered = gather(catalogs, read, names)
     run = Run(gathered, settings, read, [with_columns or not catalog.can_be_read_again for catalog in gathered])
-    with scratch_store() as store:
-        engine = Engine(store, settings, keep_events=False, learns=False)
-        rejects = [reject for step in run.steps(engine) for reject in step.parcel.rejects]
-        if rejects and not store.totals.detections:
-            raise InputError(f"nothing is usable; {run.reasons.commonest()}")
-        if rejects:
-            log.warning("%d records were set aside; %s", len(rejects), run.reasons.commonest())
-        partition = run.checked_result(store)
+    rejects: list[Reject] = []
+    partition = run.match(memory_store(), rejects.extend)
+    if rejects and not len(partition.rows):
+        raise InputError(f"nothing is usable; {run.reasons.commonest()}")
+    if rejects:
+        log.warning("%d records were set aside; %s", len(rejects), run.reasons.commonest())
     warn_of_unused_options(read)
-    given = Given(run.given)
-    detections = with_own_columns(partition, given, run.surveys) if with_columns else partition.detections
-    detections = detections.take(arrow.from_ints(np.argsort(given.places(partition.detections))))
+    [detections] = detection_tables(partition, Given(run.given) if with_columns else None, run.surveys, by_object=False)
     later = _Join(partition, run.kept, run.read, run.surveys, join)
-    return Match(detections, partition.objects, rejects, asdict(engine.counters), later)
+    return Match(detections, partition.objects, rejects, asdict(run.counters), later)

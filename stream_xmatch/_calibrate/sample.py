@@ -11,7 +11,7 @@ import numpy as np
 from stream_xmatch._arrays import Array, Ints
 from stream_xmatch._catalogs.catalog import gather
 from stream_xmatch._catalogs.reading import catalog_pieces, options_for
-from stream_xmatch._engine.admission import model_for, quoted_rows, unusable_rows
+from stream_xmatch._engine.screening import model_for, quoted_rows, unusable_rows
 from stream_xmatch._hashing import scramble
 from stream_xmatch._inputs.files import read_file
 from stream_xmatch._inputs.options import ReadOptions

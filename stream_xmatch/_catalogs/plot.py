@@ -18,12 +18,13 @@ def plot_separations(partition: Partition, surveys: Sequence[str], path: Path) -
     figure = new_figure(path, 11, 4.2 * len(shown))
     panels = figure.subplots(len(shown), 2, squeeze=False, width_ratios=(3, 2))
     for (left, right), survey in zip(panels, shown, strict=True):
-        partners = partition.partners[partition.of_survey(survey)[partition.partners.rows]]
+        partners = partition.partners(survey)
+        sampled = bool(len(partners) < partition.matched(survey).sum())
         others = {1: "its other exposures", 2: surveys[-1]}.get(len(surveys), "the other catalogs")
-        left.set_title(f"{survey} against {others}: {len(partners.rows):,} matched rows", parse_math=False)
-        left.set(xlabel="separation (arcsec)", ylabel="rows")
+        left.set_title(f"{survey} against {others}: {partition.matched(survey).sum():,} matched rows", parse_math=False)
+        left.set(xlabel="separation (arcsec)", ylabel="rows" + " of a sample" * sampled)
         right.set(xlabel="east (arcsec)", ylabel="north (arcsec)", title="Offsets", aspect="equal")
-        if len(partners.rows):
+        if len(partners):
             _draw(left, right, partners)
     figure.savefig(path, dpi=120)
 

@@ -10,7 +10,7 @@ from stream_xmatch._model.settings import Model
 from stream_xmatch._model.sky import separation_arcsec, unit_vectors
 from stream_xmatch._solve.links import overlaps
 
-_SAMPLE = 20_000
+SAMPLE = 20_000
 # In sigmas of a pair. Repeats lie within the third, and the ring out to the fourth shows how many chance gives.
 _SAME_PLACE, _CLOSE, _REPEAT, _RING = 0.2, 2.0, 3.5, 8.0
 _ONE_TIME_DAYS = 1e-4
@@ -25,7 +25,7 @@ class Repeats:
 
 def find_repeats(rows: Array, model: Model, least_sigma: float = 0.0) -> Repeats | None:
     """`rows` are ROW records of one survey."""
-    rows = rows.take(band(rows["dec"], _SAMPLE))
+    rows = rows.take(band(rows["dec"], SAMPLE))
     sigma = np.maximum(sigmas(rows, model), least_sigma)
     if len(rows) < 2:
         return None

@@ -1,38 +1,56 @@
 """One match from start to end, for the command and the API alike."""
 
-from collections.abc import Iterator, Sequence
+import json
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
+import numpy as np
+import pyarrow as pa
+
+from stream_xmatch._arrays import Array, Ints, join
 from stream_xmatch._catalogs.catalog import Catalog
 from stream_xmatch._catalogs.given import Given
+from stream_xmatch._catalogs.intake import Intake
 from stream_xmatch._catalogs.partition import Partition
+from stream_xmatch._catalogs.parts import independent_parts
 from stream_xmatch._catalogs.reading import catalog_pieces, options_for
 from stream_xmatch._catalogs.suspects import Origin, warn_of_suspects
-from stream_xmatch._engine.engine import Engine, Step
+from stream_xmatch._engine.at_once import Matched, Refusal, match_at_once
+from stream_xmatch._engine.counters import Counters
+from stream_xmatch._engine.scatter import ScatterWatch
 from stream_xmatch._inputs.batches import steps_of
 from stream_xmatch._inputs.options import ReadOptions
 from stream_xmatch._inputs.problems import Reasons
 from stream_xmatch._inputs.unused import warn_of_unused_surveys
-from stream_xmatch._model.detections import Batch
+from stream_xmatch._model.detections import Batch, Reject
+from stream_xmatch._model.records import OBJECT
 from stream_xmatch._model.settings import Settings
 from stream_xmatch._store.store import Store
+from stream_xmatch._store.tables import detection_table, object_table
+from stream_xmatch._threads import in_threads
+
+# Past either, a row that proves overcrowded is set aside as it was understood, and not as it came.
+_TRACED_ROWS, _TRACED_BYTES = 1_000_000, 256 << 20
+_SAMPLE_OBJECTS = 10_000
 
 
 class Run:
-    """`keeps` says of each catalog whether to keep its own columns. Without it, not even the rows' order is kept."""
+    """`keeps` says of each catalog whether to keep its own columns."""
 
     def __init__(
         self,
         catalogs: Sequence[Catalog],
         settings: Settings,
         read: ReadOptions,
-        keeps: Sequence[bool] | None,
+        keeps: Sequence[bool],
     ) -> None:
         self.catalogs, self.read = catalogs, options_for(catalogs, settings.survey, read)
         self._settings, self._keeps = settings, keeps
         self.given = [Given() for _ in catalogs]
-        self.reasons = Reasons()
+        self.reasons, self.counters = Reasons(), Counters()
+        self.sample = np.empty(0, OBJECT)  # of the objects
         self._origins: dict[str, Origin] = {}
+        self._held_bytes = 0
 
     @property
     def surveys(self) -> list[str]:
@@ -42,33 +60,66 @@ class Run:
     @property
     def kept(self) -> list[Given | Catalog]:
         """Each catalog's columns, or the catalog itself where those must be read again."""
-        choices = zip(self._keeps or (), self.given, self.catalogs, strict=True)
+        choices = zip(self._keeps, self.given, self.catalogs, strict=True)
         return [given if keep else catalog for keep, given, catalog in choices]
 
-    def steps(self, engine: Engine) -> Iterator[Step]:
-        """Matches all the rows, and then solves the whole again."""
+    def match(self, store: Store, set_aside: Callable[[list[Reject]], None]) -> Partition:
+        """`store` is new, and gets no detection."""
+
+        def note(rejects: list[Reject]) -> None:
+            self.reasons.add(rejects)
+            set_aside(rejects)
+
+        intake = Intake(store, self._settings)
         for batch in steps_of(self._batches()):
-            step = engine.step(batch)
-            self.reasons.add(step.parcel.rejects)
-            yield step
-        yield from engine.finish()
-
-    def _batches(self) -> Iterator[Batch]:
-        for number, (catalog, given) in enumerate(zip(self.catalogs, self.given, strict=True)):
-            keep, empty = bool(self._keeps and self._keeps[number]), True
-            for piece in catalog_pieces(catalog, replace(self.read, keep_columns=keep)):
-                for survey in piece.batch.detections.surveys if len(piece.batch.detections) else ():
-                    self._origins.setdefault(survey, Origin(catalog.label, piece.picks))
-                    empty = False
-                if self._keeps:
-                    given.add(piece, keep)
-                yield piece.batch
-            if empty and not self.read.survey:
-                self._origins.setdefault(catalog.name, Origin(catalog.label, {}))
-
-    def checked_result(self, store: Store) -> Partition:
-        partition = Partition(store)
+            note(intake.add(batch, intake.counters.received < _TRACED_ROWS and self._held_bytes < _TRACED_BYTES))
+        self.counters, (rows, places) = intake.counters, intake.finish()
+        objects, refusals = self._solve(store, rows)
+        if refusals:
+            note([reject for refusal in refusals for reject in _rejects(refusal, intake, rows, places)])
+            refused = sum(len(refusal.rows) for refusal in refusals)
+            self.counters += Counters(stored=-refused, rejected=refused)
+        partition = Partition(store, rows, places, objects)
         if len(partition.rows):
             warn_of_unused_surveys(self._settings, self.surveys)
             warn_of_suspects(partition, self._origins, self._settings)
         return partition
+
+    def _solve(self, store: Store, rows: Array) -> tuple[list[pa.Table], list[Refusal]]:
+        def solve(numbers: Ints) -> tuple[Matched, pa.Table]:
+            part = match_at_once(store, rows, numbers, self._settings.column_budget)
+            sample = part.objects[:: len(part.objects) * len(parts) // _SAMPLE_OBJECTS + 1].copy()
+            return replace(part, objects=sample), object_table(store, part.objects)
+
+        parts, watch = independent_parts(rows, store.model) if len(rows) else [], ScatterWatch()
+        results = in_threads(solve, parts)
+        for part, _ in results:
+            self.counters += part.counters
+            watch.note_poor_error(part.poor_error)
+            watch.add(part.scatter)
+        self.sample = join([part.objects for part, _ in results], OBJECT)
+        tables = [table for _, table in results] or [object_table(store, self.sample)]
+        return tables, [refusal for part, _ in results for refusal in part.refusals]
+
+    def _batches(self) -> Iterator[Batch]:
+        for number, (catalog, given) in enumerate(zip(self.catalogs, self.given, strict=True)):
+            keep, empty = self._keeps[number], True
+            for piece in catalog_pieces(catalog, replace(self.read, keep_columns=keep)):
+                for survey in piece.batch.detections.surveys if len(piece.batch.detections) else ():
+                    self._origins.setdefault(survey, Origin(catalog.label, piece.picks))
+                    empty = False
+                if keep:
+                    given.add(piece)
+                self._held_bytes += piece.held_bytes
+                yield piece.batch
+            if empty and not self.read.survey:
+                self._origins.setdefault(catalog.name, Origin(catalog.label, {}))
+
+
+def _rejects(refusal: Refusal, intake: Intake, rows: Array, places: Ints) -> Iterator[Reject]:
+    numbers = np.sort(refusal.rows)
+    records = detection_table(intake.store, rows.take(numbers), intake.store.totals.text_columns).to_pylist()
+    for place, record in zip(places[numbers].tolist(), records, strict=True):
+        origin = f"{record['survey']}: detection {record['detection_id']}"
+        origin, payload = intake.trace(place) or (origin, json.dumps(record).encode())
+        yield Reject(origin, refusal.code, refusal.reason, payload)

@@ -10,7 +10,7 @@ from stream_xmatch._arrays import Array, Bools, Floats
 from stream_xmatch._catalogs.misreadings import better_reading
 from stream_xmatch._catalogs.neighbours import band, beyond_chance, pairs_within, rounded_up, sigmas
 from stream_xmatch._catalogs.partition import Partition
-from stream_xmatch._catalogs.repeats import find_repeats
+from stream_xmatch._catalogs.repeats import SAMPLE, find_repeats
 from stream_xmatch._inputs.problems import listed
 from stream_xmatch._inputs.tables.finder import Pick, flag_for
 from stream_xmatch._model.detections import SOLAR_SYSTEM
@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 _MOST_CATALOGS = 20  # that are checked
 _FEW = 0.2  # of the matches that there could be
-_SAMPLE = 2000
+_ALONE = 2000  # rows that are looked around
 _FARTHEST_ARCSEC = 30.0  # of a missed partner
 _EDGE_ARCSEC = 60.0
 _USUAL_SIGMA = 0.2  # arcsec; repeated visits are looked for this widely, whatever the errors say
@@ -49,8 +49,8 @@ def warn_of_suspects(partition: Partition, origins: Mapping[str, Origin], settin
 
 
 def _repeats(partition: Partition, name: str, origin: Origin, settings: Settings) -> str:
-    rows = partition.rows.compress(partition.of_survey(name))
-    time = origin.picks.get("mjd")
+    own = np.flatnonzero(partition.of_survey(name))
+    rows, time = partition.rows.take(own[band(partition.rows["dec"][own], SAMPLE)]), origin.picks.get("mjd")
     if time and _mixes_times(rows):
         repeats = find_repeats(rows, partition.model, _USUAL_SIGMA)
         if repeats and repeats.at_other_times:
@@ -71,7 +71,7 @@ def _repeats(partition: Partition, name: str, origin: Origin, settings: Settings
 
 def _mixes_times(rows: Array) -> bool:
     dated = rows[["exposure", "mjd"]][np.isfinite(rows["mjd"])]
-    latest = np.zeros(int(rows["exposure"].max()) + 1)
+    latest = np.zeros(int(rows["exposure"].max(initial=0)) + 1)
     latest[dated["exposure"]] = dated["mjd"]
     return bool((latest[dated["exposure"]] != dated["mjd"]).any())
 
@@ -79,13 +79,12 @@ def _mixes_times(rows: Array) -> bool:
 def _misplaced(partition: Partition, checked: list[tuple[str, Origin]]) -> Iterator[str]:
     """Catalogs that lie elsewhere than the others, or would match far better if read another way."""
     apart, cured = [], False
-    sigma = sigmas(partition.rows, partition.model)
     for name, origin in checked if len(partition.model.surveys) > 1 else ():
         own = partition.of_survey(name)
-        matched = int(own[partition.partners.rows].sum())
+        matched = int(partition.matched(name).sum())
         if matched > _FEW * min(own.sum(), (~own).sum()):
             continue
-        others = partition.vectors[:, ~own]
+        others, sigma = partition.vectors[:, ~own], sigmas(partition.rows, partition.model)
         overlaps = matched > 0 or _boxes_meet(partition.vectors[:, own], others)
         radius = 1 + 3 * np.hypot(np.median(sigma[own]), np.median(sigma[~own]))
         if advice := better_reading(partition.rows.compress(own), others, radius, origin.label, origin.picks):
@@ -119,12 +118,11 @@ def _candidates(partition: Partition, own: Bools) -> Bools:
 def _near_misses(partition: Partition, name: str, origin: Origin) -> str:
     """Looks ever farther around unmatched rows for more neighbours than the ring beyond them would predict."""
     rows, own = partition.rows, partition.of_survey(name)
-    alone = own & ~partition.is_duplicate & (rows["flags"] & SOLAR_SYSTEM == 0)
-    alone[partition.partners.rows] = False
-    matched = int(own[partition.partners.rows].sum())
+    alone = own & ~partition.is_duplicate & ~partition.matched(name) & (rows["flags"] & SOLAR_SYSTEM == 0)
+    matched = int(partition.matched(name).sum())
     if alone.sum() <= matched / 2:
         return ""
-    sample = np.flatnonzero(alone)[band(rows["dec"][alone], _SAMPLE)]
+    sample = np.flatnonzero(alone)[band(rows["dec"][alone], _ALONE)]
     edge = 4 * _FARTHEST_ARCSEC / 3600
     nearby = (rows["dec"] > rows["dec"][sample].min() - edge) & (rows["dec"] < rows["dec"][sample].max() + edge)
     others = np.flatnonzero(_candidates(partition, own) & nearby)

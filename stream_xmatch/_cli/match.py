@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import logging
 import shutil
+import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -66,22 +68,23 @@ class _Outputs:
     def write(self, partition: Partition, run: Run) -> list[str]:
         """Returns what to say of them."""
         from stream_xmatch._catalogs.given import Given
-        from stream_xmatch._catalogs.joined import joined_table, with_own_columns
+        from stream_xmatch._catalogs.joined import detection_tables, joined_tables
         from stream_xmatch._catalogs.plot import plot_separations
-        from stream_xmatch._catalogs.summary import rounding_lines, several_rows_lines
+        from stream_xmatch._catalogs.summary import Written, several_rows_lines
         from stream_xmatch._outputs.tables import write_tables
 
         given, lines = Given(run.given), []
         if self.detections:
-            table = with_own_columns(partition, given, run.surveys) if self.with_columns else partition.detections
-            write_tables([table], self.detections)
+            tables = detection_tables(partition, given if self.with_columns else None, run.surveys, by_object=True)
+            write_tables(tables, self.detections)
         if self.objects:
             write_tables([partition.objects], self.objects)
         if self.joined:
-            table = joined_table(partition, given, run.surveys, self.join or "all")
-            write_tables([table], self.joined)
-            lines = [*several_rows_lines(partition, run.surveys), f"Wrote {len(table):,} objects to {self.joined}."]
-            lines += rounding_lines(table) if self.joined.suffix.lower() in (".parquet", ".pq") else []
+            written = Written(self.joined)
+            write_tables(
+                map(written.note, joined_tables(partition, given, run.surveys, self.join or "all")), self.joined
+            )
+            lines = [*several_rows_lines(partition, run.surveys), *written.lines()]
         if self.plot:
             plot_separations(partition, run.surveys, self.plot)
         return lines
@@ -130,40 +133,45 @@ def command(
     from stream_xmatch._catalogs.run import Run
     from stream_xmatch._catalogs.summary import summary_lines
     from stream_xmatch._cli.export import tidy_on_sigterm
-    from stream_xmatch._engine.engine import Engine
-    from stream_xmatch._events.outputs import REJECTS_FILE, open_delivery
     from stream_xmatch._inspect.text import density_lines
-    from stream_xmatch._store.queries import proved_objects, sample_objects
-    from stream_xmatch._store.store import scratch_store
 
     outputs = _Outputs(joined, join, output, with_columns, objects, plot)
     outputs.check()
     gathered = gather(catalogs, read)
     outputs.check_inputs(gathered)
-    run = Run(gathered, settings, read, [True] * len(gathered) if joined or (output and with_columns) else None)
-    with tidy_on_sigterm(), scratch_store() as store:
-        engine = Engine(store, settings, keep_events=False, learns=False)
-        with open_delivery(store) as delivery:
-            delivery.rejects_go_to = str(outputs.rejects)
-            for step in run.steps(engine):
-                delivery.send(step.parcel)
-        totals, counters = store.totals, engine.counters
-        if counters.rejected:
-            shutil.move(store.path / REJECTS_FILE, outputs.rejects)
-        elif totals.detections:
-            outputs.rejects.unlink(missing_ok=True)  # it belonged to the output that is about to be replaced
-        if not totals.detections:
+    run = Run(gathered, settings, read, [bool(joined or (output and with_columns))] * len(gathered))
+    with tidy_on_sigterm():
+        partition, counters = _match(run, outputs.rejects), run.counters
+        if not counters.stored:
             why = f"; {run.reasons.commonest()}. See {outputs.rejects}" if counters.rejected else ""
             raise InputError(f"nothing in the catalogs is usable{why}")
-        partition = run.checked_result(store)
         warn_of_unused_flags(read)
         lines = [
             counters.lines()[0],
-            f"objects: {totals.objects:,}, of which {proved_objects(store):,} are proved optimal",
-            *density_lines(store.model, sample_objects(store)),
+            f"objects: {len(partition.objects):,}, of which {partition.proved:,} are proved optimal",
+            *density_lines(partition.model, run.sample),
             *summary_lines(partition, run.surveys),
             *outputs.write(partition, run),
         ]
     if counters.rejected:
         lines.append(f"What was set aside is in {outputs.rejects}; {run.reasons.commonest()}")
     click.echo("\n".join(lines))
+
+
+def _match(run: Run, rejects: Path) -> Partition:
+    """The rejects replace those of an earlier run only once this one has a result."""
+    from stream_xmatch._events.outputs import REJECTS_FILE, open_delivery
+    from stream_xmatch._model.events import EventBlock
+    from stream_xmatch._store.memory import memory_store
+    from stream_xmatch._store.parcel import Parcel
+
+    with tempfile.TemporaryDirectory(prefix="stream-xmatch-") as folder:
+        store, steps = memory_store(Path(folder)), itertools.count(1)
+        with open_delivery(store) as delivery:
+            delivery.rejects_go_to = str(rejects)
+            partition = run.match(store, lambda found: delivery.send(Parcel(next(steps), EventBlock.empty(1), found)))
+        if run.counters.rejected:
+            shutil.move(store.path / REJECTS_FILE, rejects)
+        elif run.counters.stored:
+            rejects.unlink(missing_ok=True)
+    return partition

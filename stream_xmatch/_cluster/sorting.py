@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from stream_xmatch._arrays import runs
-from stream_xmatch._engine.admission import model_for, unusable_rows
+from stream_xmatch._engine.screening import model_for, unusable_rows
 from stream_xmatch._inputs.compact import encode_rows, frame, with_surveys
 from stream_xmatch._model.detections import DEFAULT_SURVEY, Batch, Detections, Reject
 from stream_xmatch._model.settings import Model, Settings

@@ -3,143 +3,17 @@
 It reads the batch and the index of ids. It adds surveys, exposures, text and ids to the transaction.
 """
 
-import json
-from collections.abc import Callable, Iterator
-
 import numpy as np
 
-from stream_xmatch._arrays import Array, Bools, Floats, Ints, distinct, order_by
-from stream_xmatch._errors import InputError
-from stream_xmatch._limits import MAX_ERROR_ARCSEC, MAX_ID_BYTES, MAX_MJD, MAX_MOTION_MAS, MAX_SURVEYS, MIN_ERROR_ARCSEC
-from stream_xmatch._model.detections import MOTION, SOLAR_SYSTEM, TAI, Batch, Detections, Reject
-from stream_xmatch._model.ids import MISSING, TEXT, Ids
+from stream_xmatch._arrays import Array, Bools, Ints, order_by
+from stream_xmatch._engine.screening import CONFLICT, Screened
+from stream_xmatch._model.detections import Batch, Detections, Reject
 from stream_xmatch._model.photometry import has_flux, photometry_in
-from stream_xmatch._model.records import HAS_ALIAS, ROW, TEXT_ALIAS, TEXT_EXPOSURE, TEXT_ID
-from stream_xmatch._model.settings import Model, Settings
-from stream_xmatch._model.sky import covariances, survey_setting
+from stream_xmatch._model.records import TEXT_ALIAS, TEXT_EXPOSURE, TEXT_ID
+from stream_xmatch._model.settings import Settings
 from stream_xmatch._store.dictionary import Texts, namespace, number_exposures
 from stream_xmatch._store.index import IdLookup
 from stream_xmatch._store.store import Transaction
-
-_MAX_CORRELATION = 0.999999
-_MAX_AXIS_RATIO = 1e4
-_LEAST_MOTION_ERROR = 1e-6  # mas a year
-
-
-def _unfit_text(text: str | None) -> bool:
-    try:
-        return text is not None and len(text.encode()) > MAX_ID_BYTES
-    except UnicodeEncodeError:
-        return True
-
-
-def _as_json(detections: Detections, row: int) -> bytes:
-    one = detections[row : row + 1]
-    record: dict[str, object] = {"survey": one.surveys[one.survey[0]]}
-    for name in ("detection_id", "exposure_id"):
-        value = getattr(one, name).values()[0]
-        record[name] = None if value is None else str(value)
-    record |= {name: repr(float(getattr(one, name)[0])) for name in ("ra", "dec", "ra_err", "dec_err", "corr", "mjd")}
-    return json.dumps(record).encode()
-
-
-def unusable_rows(detections: Detections, model: Model) -> list[tuple[Bools, str, Callable[[int], str]]]:
-    """For each kind of fault: the rows that have it, its code, and a row's reason. `model` knows their surveys."""
-    d = detections
-    faults: list[tuple[Bools, str, Callable[[int], str]]] = []
-
-    def check_ids(name: str, ids: Ids, required: bool) -> None:
-        if required:
-            faults.append((ids.kinds == MISSING, "id", lambda _: f"{name} is missing"))
-        if ids.text is not None:
-            unfit = np.array([_unfit_text(text) for text in ids.text], bool)
-            faults.append((unfit, "id", lambda _: f"{name} is over {MAX_ID_BYTES} bytes, or is not valid Unicode"))
-
-    unnamed = np.array([name not in model.surveys for name in d.surveys], bool)[d.survey]
-    faults.append((unnamed, "id", lambda _: f"the survey's name is empty, over {MAX_ID_BYTES} bytes or not Unicode"))
-    check_ids("detection_id", d.detection_id, required=True)
-    check_ids("exposure_id", d.exposure_id, required=True)
-    check_ids("the survey's object id", d.survey_object_id, required=False)
-    fallback = np.array([name in model.surveys and model.surveys[name].missing_error > 0 for name in d.surveys], bool)
-    missing = np.isnan(d.ra_err) | np.isnan(d.dec_err)
-    least, greatest = np.fmin(d.ra_err, d.dec_err), np.fmax(d.ra_err, d.dec_err)
-    return [
-        *faults,
-        (~np.isfinite(d.ra) | ~np.isfinite(d.dec), "position", lambda _: "the position is missing or not finite"),
-        (np.abs(d.dec) > 90, "position", lambda i: f"declination {d.dec[i]} is beyond 90 degrees"),
-        (np.abs(d.ra) > 720, "position", lambda i: f"RA {d.ra[i]} is not an angle in degrees"),
-        (missing & ~fallback[d.survey], "error", lambda _: "the position error is missing; --missing-error gives one"),
-        (least <= 0, "error", lambda i: f"the position error {least[i]:g} arcsec is not positive"),
-        (greatest > 1e9, "error", lambda i: f"the position error {greatest[i]:g} arcsec is absurd"),
-        (np.abs(d.corr) > _MAX_CORRELATION, "error", lambda i: f"the errors' correlation {d.corr[i]:g} is impossible"),
-        (np.isinf(d.mjd), "time", lambda _: "the time is infinite"),
-        *_motion_faults(d, model),
-    ]
-
-
-def _motion_faults(d: Detections, model: Model) -> Iterator[tuple[Bools, str, Callable[[int], str]]]:
-    takes = np.array([name in model.surveys and model.surveys[name].takes_motion for name in d.surveys], bool)[d.survey]
-    yield takes & (np.abs(d.mjd) > MAX_MJD), "time", lambda i: f"the time {d.mjd[i]:g} is not an MJD"
-    if not np.isnan(d.motion[:, 0]).all():
-        absurd = takes & ((np.abs(d.motion) > MAX_MOTION_MAS).any(axis=1) | (d.motion[:, 2:] < 0).any(axis=1))
-        reason = f"the proper motion or its error is over {MAX_MOTION_MAS:,.0f} mas a year, or the error is negative"
-        yield absurd, "motion", lambda _: reason
-
-
-def _axes(rows: Array, model: Model) -> tuple[Floats, Floats]:
-    """The greater and the lesser error of each row under the model."""
-    xx, xy, yy = covariances(rows, model)
-    major = np.sqrt((xx + yy) / 2 + np.sqrt((xx - yy) ** 2 / 4 + xy**2))
-    return major, np.sqrt(np.maximum(xx * yy - xy**2, 0)) / np.maximum(major, 1e-150)
-
-
-def _too_poor(rows: Array, model: Model) -> tuple[Bools, Callable[[int], str]]:
-    major, limit = _axes(rows, model)[0], survey_setting(model, "max_error", rows["survey"])
-    return (limit > 0) & (major > limit), lambda i: f"the error {major[i]:.3g} arcsec is over --max-error {limit[i]:g}"
-
-
-def errors_out_of_range(rows: Array, model: Model) -> tuple[Bools, Callable[[int], str]]:
-    major, minor = _axes(rows, model)
-    usable = (major <= MAX_ERROR_ARCSEC * (1 + 1e-9)) & (minor >= MIN_ERROR_ARCSEC * (1 - 1e-9))
-    return (
-        ~usable | (major > _MAX_AXIS_RATIO * minor),
-        lambda i: (
-            f"the position error is {major[i]:g} by {minor[i]:g} arcsec after floor and scale; the limits are "
-            f"{MIN_ERROR_ARCSEC:g} to {MAX_ERROR_ARCSEC:g} arcsec, and an axis ratio of {_MAX_AXIS_RATIO:,.0f}"
-        ),
-    )
-
-
-def model_for(detections: Detections, model: Model, settings: Settings) -> Model:
-    present = [detections.surveys[i] for i in distinct(detections.survey).tolist()]
-    model = model.meeting([name for name in present if name and not _unfit_text(name)], settings)
-    if len(model.surveys) > MAX_SURVEYS:
-        raise InputError(f"a store holds at most {MAX_SURVEYS:,} surveys; is the survey column really a survey's name?")
-    return model
-
-
-def quoted_rows(detections: Detections, model: Model) -> Array:
-    """ROW records with everything but ids."""
-    d, rows = detections, np.zeros(len(detections), ROW)
-    numbers = {name: number for number, name in enumerate(model.surveys)}
-    rows["survey"] = np.array([numbers.get(name, 0) for name in d.surveys], np.uint16)[d.survey]
-    rows["ra"] = np.where((d.ra < 0) | (d.ra >= 360), d.ra % 360 % 360, d.ra)
-    rows["dec"], rows["mjd"], rows["ra_err"], rows["dec_err"] = d.dec, d.mjd, d.ra_err, d.dec_err
-    rows["corr"] = np.where(np.isnan(d.corr + d.ra_err + d.dec_err), 0.0, d.corr)
-    rows["flags"] = (
-        d.flags & (SOLAR_SYSTEM | TAI)
-        | (d.detection_id.kinds == TEXT) * TEXT_ID
-        | (d.exposure_id.kinds == TEXT) * TEXT_EXPOSURE
-        | (d.survey_object_id.kinds != MISSING) * HAS_ALIAS
-        | (d.survey_object_id.kinds == TEXT) * TEXT_ALIAS
-    )
-    rows["probability"] = 1
-    photometry_in(rows)[:] = d.photometry
-    quoted = np.flatnonzero(~np.isnan(d.motion[:, 0] + d.motion[:, 1]))
-    for name, values in zip(MOTION, d.motion[quoted].T, strict=True):
-        # An error of 0 is what some catalogs write for none.
-        rows[name][quoted] = np.where(values < _LEAST_MOTION_ERROR, np.nan, values) if "err" in name else values
-    return rows
 
 
 class Admission:
@@ -152,42 +26,19 @@ class Admission:
         self, txn: Transaction, texts: Texts, batch: Batch, settings: Settings, *, published: bool = False
     ) -> None:
         self._txn, self._batch = txn, batch
-        self._refused: dict[int, tuple[str, str]] = {}
-        d, source = batch.detections, np.arange(len(batch.detections))
-        model = model_for(d, txn.model, settings)
-        for faulty, code, reason in unusable_rows(d, model):
-            self._set_aside(source, faulty, code, reason)
-        if self._refused:
-            source = np.delete(source, list(self._refused))
-            d = d[source]
-        # Only surveys with a usable detection enter the store.
-        txn.model = model_for(d, txn.model, settings)
-        rows = quoted_rows(d, txn.model)
-        limited = not published and any(survey.max_error for survey in txn.model.surveys.values())
-        for check in (errors_out_of_range, _too_poor) if limited else (errors_out_of_range,):
-            faulty, reason = check(rows, txn.model)
-            if faulty.any():
-                self._set_aside(source, faulty, "error", reason)
-                source, d, rows = source[~faulty], d[~faulty], rows.compress(~faulty)
-        for name, ids in (("id", d.detection_id), ("exposure_id", d.exposure_id), ("alias", d.survey_object_id)):
-            rows[name] = texts.encode(txn, ids)
-
+        self._screened = Screened(txn, texts, batch, settings, published=published)
+        rows = self._screened.rows
         self._lookup = lookup = IdLookup(txn.db, rows)
         if published:
             lookup.known[:] = lookup.conflicting[:] = False
-        conflict = (
-            "a detection with this id is known, with another exposure, position, error or time; "
-            "if ids start again in each file or exposure, start anew with --column detection_id= to derive them, "
-            "and if this is another catalog, give it its own --survey"
-        )
-        self._set_aside(source, lookup.conflicting, "conflict", lambda _: conflict)
+        self._screened.set_aside(lookup.conflicting, "conflict", lambda _: CONFLICT)
         self.known = int((lookup.known & ~lookup.conflicting).sum())
         repeats = np.flatnonzero(lookup.known & ~lookup.conflicting & has_flux(rows))
         self._take_fluxes(rows, repeats)
         new = np.flatnonzero(~lookup.known)
         space = namespace(rows["survey"][new], rows["flags"][new] & TEXT_EXPOSURE)
         rows["exposure"][new] = exposure = number_exposures(txn, space, rows["exposure_id"][new], rows["mjd"][new])
-        self._source, self._new = source, new[order_by(exposure)]
+        self._new = new[order_by(exposure)]
         self.rows, self._flags = rows.take(self._new), rows["flags"]
 
     def _take_fluxes(self, rows: Array, repeats: Ints) -> None:
@@ -199,21 +50,17 @@ class Admission:
         lookup.note_fluxes(self._txn, np.concatenate([late, lookup.first[within]]))
         self.late_fluxes = rows.take(late)
 
-    def _set_aside(self, source: Ints, faulty: Bools, code: str, reason: Callable[[int], str]) -> None:
-        for row in np.flatnonzero(faulty).tolist():
-            self._refused.setdefault(int(source[row]), (code, reason(row)))
-
     def refuse(self, faulty: Bools, code: str, reason: str) -> None:
         """Sets aside some of `rows` after all, and their repeats in the batch."""
         copies = np.isin(self._lookup.first, self._new[faulty]) & ~self._lookup.conflicting
-        self._set_aside(self._source, copies, code, lambda _: reason)
+        self._screened.set_aside(copies, code, lambda _: reason)
         self.known -= int(copies.sum() - faulty.sum())
         self.withdraw(faulty)
 
     @property
     def sources(self) -> Ints:
         """The place in the batch of each of `rows`."""
-        return self._source[self._new]
+        return self._screened.source[self._new]
 
     def withdraw(self, leaving: Bools) -> Detections:
         """Takes some of `rows` out of this store's step, and returns them as they came."""
@@ -232,9 +79,4 @@ class Admission:
         self._txn.totals.detections += len(self._new)
         text_flags = self._flags[self._new] & (TEXT_ID | TEXT_EXPOSURE | TEXT_ALIAS)
         self._txn.totals.text_columns |= int(np.bitwise_or.reduce(text_flags))
-        trace = self._batch.trace or (lambda row: (f"row {row + 1}", _as_json(self._batch.detections, row)))
-        rejects = list(self._batch.rejects)
-        for row, (code, reason) in sorted(self._refused.items()):
-            origin, payload = trace(row)
-            rejects.append(Reject(origin, code, reason, payload))
-        return rejects
+        return self._screened.rejects()

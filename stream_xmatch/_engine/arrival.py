@@ -4,13 +4,15 @@ It reads the admitted rows and the pages near them, and history only for a late 
 It extends and founds objects, and refuses detections in an overcrowded spot.
 """
 
+from typing import Protocol
+
 import numpy as np
 
-from stream_xmatch._arrays import Array, Bools, Floats, Ints, distinct, find, runs
-from stream_xmatch._engine.admission import Admission
+from stream_xmatch._arrays import Array, Bools, Floats, Ints, distinct, find
 from stream_xmatch._engine.counters import Counters
 from stream_xmatch._engine.draft import Draft
 from stream_xmatch._engine.duplicates import apply_leaders, find_leaders, settle_followers
+from stream_xmatch._engine.held import HeldExposures
 from stream_xmatch._engine.scene import Scene
 from stream_xmatch._limits import MAX_OBJECT_DETECTIONS, MAX_RIVALS
 from stream_xmatch._model.detections import SOLAR_SYSTEM
@@ -21,7 +23,12 @@ from stream_xmatch._model.summary import anchors
 from stream_xmatch._solve.insertion import insert
 from stream_xmatch._solve.links import Bundles, Neighbours
 
-_PART_DETECTIONS = 200_000
+
+class Arrivals(Protocol):
+    rows: Array  # in order of exposure
+
+    def refuse(self, faulty: Bools, code: str, reason: str) -> None:
+        """Takes some out of `rows`."""
 
 
 def _padded(radius: Floats) -> Floats:
@@ -74,23 +81,13 @@ class _Surroundings:
         return distinct(slot[((recent != 0) | old) & (gap <= found["extent"] + radius[bundle] + 1e-6)])
 
 
-def _exposures_held(scene: Scene, slots: Ints, exposures: Ints) -> Ints:
-    """Sorted `slot << 32 | exposure`, for those of these exposures that these objects hold."""
-    held = [np.empty(0, np.int64)]
-    # A poor position can reach a whole field, so the histories pass through memory a part at a time.
-    for part in np.split(slots, runs(np.cumsum(scene.objects["members"][slots]) // _PART_DETECTIONS)[1:-1]):
-        if len(part):
-            rows, index = scene.history(part)
-            held.append((part[index] << 32 | rows["exposure"])[find(exposures, rows["exposure"]) >= 0])
-    return distinct(np.concatenate(held))
-
-
 def _insert(draft: Draft, around: _Surroundings, older: Ints, counters: Counters) -> None:
     taking_part = draft.matched[around.rows]
     rows, bundle_of = around.rows[taking_part], around.bundles.of[taking_part]
-    held = np.flatnonzero(draft.matched & (draft.owner >= 0))
-    # An opened object may have just lost a detection to a duplicate.
-    older = np.sort(np.append(older[~draft.opened[older >> 32]], draft.owner[held] << 32 | draft.sky["exposure"][held]))
+    if draft.opened.any():  # such an object may have just lost a detection to a duplicate
+        held = np.flatnonzero(draft.matched & (draft.owner >= 0))
+        now = draft.owner[held] << 32 | draft.sky["exposure"][held]
+        older = np.sort(np.append(older[~draft.opened[older >> 32]], now))
     objects, slots, scores, counters.extended, counters.outliers = insert(
         draft.objects, draft.sky.take(rows), bundle_of, around.links, older, draft.prior
     )
@@ -100,7 +97,7 @@ def _insert(draft: Draft, around: _Surroundings, older: Ints, counters: Counters
     draft.set_surrounded(slots[apart + objects["reach"][slots] <= _padded(around.bundles.radius)[bundle_of]])
 
 
-def _receive(draft: Draft, admission: Admission) -> _Surroundings:
+def _receive(draft: Draft, admission: Arrivals) -> _Surroundings:
     """Brings the admitted rows into the draft, but for those in overcrowded spots."""
     sky = place(admission.rows, draft.model)
     around = _Surroundings(draft, admission.rows, sky)
@@ -118,10 +115,10 @@ def _receive(draft: Draft, admission: Admission) -> _Surroundings:
     return around
 
 
-def arrive(draft: Draft, admission: Admission, counters: Counters) -> None:
+def arrive(draft: Draft, admission: Arrivals, held: HeldExposures, counters: Counters) -> None:
     around = _receive(draft, admission)
-    exposures, late = distinct(draft.sky["exposure"]), around.late_slots(draft)
-    older, counters.reread = _exposures_held(draft, late, exposures), int(draft.objects["members"][late].sum())
+    exposures = distinct(draft.sky["exposure"])
+    older, counters.reread = held.among(draft, around.late_slots(draft), exposures)
 
     draft.open(around.duplicate_suspects(draft, older))
     leader = find_leaders(draft, np.flatnonzero(find(exposures, draft.sky["exposure"]) >= 0))

@@ -14,7 +14,7 @@ import numpy as np
 from stream_xmatch._arrays import Array, Bytes, Floats, Ints, runs
 from stream_xmatch._engine.scene import Scene
 from stream_xmatch._model.records import ARCSEC, DENSITY_STEP
-from stream_xmatch._model.summary import describe, mean_vectors
+from stream_xmatch._model.summary import ln_bayes, mean_vectors
 from stream_xmatch._store.cells import page_order
 
 _BLOCK = 512  # neighbouring objects that share an estimate
@@ -84,7 +84,7 @@ def _densities(scene: Scene, slots: Ints, block: Ints, unit: Floats) -> tuple[Fl
     candidates = (singles**2 - np.bincount(places[bounds[:-1]] >> 32, np.diff(bounds) ** 2, blocks)) / 2
 
     # Some of the present pairs are chance, so each counts by its probability, until the estimate stands.
-    pair_bayes = describe(scene.objects.take(slots[depth == 2]), scene.prior)["ln_bayes"]
+    pair_bayes = ln_bayes(scene.objects, slots[depth == 2])
     pair_block, real = block[depth == 2], np.ones(len(pair_bayes))
     for _ in range(_ROUNDS):
         pairs, chance = np.bincount(pair_block, real, blocks), np.bincount(pair_block, 1 - real, blocks)
@@ -116,12 +116,14 @@ class Estimate:
     """Made from the objects that are loaded now."""
 
     def __init__(self, scene: Scene) -> None:
+        self._scene = scene
         self._blocks: Densities | None = None
         slots = scene.linkable()
         if len(slots) < _FEWEST:
             return
         cells = hpgeom.vector_to_pixel(2**_ORDER, *mean_vectors(scene.objects, slots))
-        order = np.argsort(cells)
+        self._cells = np.full(len(scene.objects), -1)
+        self._cells[slots], order = cells, np.argsort(cells)
         cells, slots = cells[order], slots[order]
         blocks = max(1, len(slots) // _BLOCK)
         size = len(slots) // blocks
@@ -138,7 +140,14 @@ class Estimate:
 
     def at(self, vectors: Floats) -> Densities | None:
         """None if there are too few objects to tell."""
-        if self._blocks is None:
-            return None
-        block = np.searchsorted(self._edges, hpgeom.vector_to_pixel(2**_ORDER, *vectors), "right")
-        return Densities(self._blocks.density[block], self._blocks.pairing[block])
+        return self._blocks and self._in(self._blocks, hpgeom.vector_to_pixel(2**_ORDER, *vectors))
+
+    def of(self, slots: Ints) -> Densities | None:
+        """At objects that have not changed since this was made."""
+        if self._blocks is None or slots.max(initial=0) >= len(self._cells):
+            return self.at(mean_vectors(self._scene.objects, slots))
+        return self._in(self._blocks, self._cells[slots])
+
+    def _in(self, blocks: Densities, cells: Ints) -> Densities:
+        block = np.searchsorted(self._edges, cells, "right")
+        return Densities(blocks.density[block], blocks.pairing[block])

@@ -43,7 +43,7 @@ class Draft(Scene):
 
     def extend(self, objects: Array, rows: Ints, slots: Ints) -> None:
         """Gives new rows to objects. `objects` are the summaries that hold them, with any new objects at the end."""
-        self.new_slots(len(objects) - len(self._objects))
+        self._add_slots(np.zeros(born := len(objects) - len(self._objects), OBJECT), np.full(born, -1))
         self._objects = objects
         self._owner[rows], self._touched[slots] = slots, True
 
@@ -112,6 +112,13 @@ class Draft(Scene):
 
     def set_status(self, slots: Ints, flags: Bytes, paths: Bytes) -> None:
         self._objects["flags"][slots], self._objects["path"][slots] = flags, paths
+
+    def begin_again(self) -> None:
+        """Makes ready for another review, in which nothing is touched yet."""
+        rival = self._scores["runner_up"]
+        ended = np.flatnonzero((rival >= 0) & (self._objects["members"] == 0)[rival])
+        rival[ended] = self._heir[rival[ended]]
+        self._touched[:] = False
 
     def void_proofs(self) -> None:
         self._objects["flags"][self.linkable()] &= 255 ^ PROVED

@@ -18,9 +18,10 @@ from stream_xmatch._engine.arrival import arrive
 from stream_xmatch._engine.counters import Counters
 from stream_xmatch._engine.draft import Draft
 from stream_xmatch._engine.effort import Effort
+from stream_xmatch._engine.held import HeldExposures
 from stream_xmatch._engine.outcome import Outcome
 from stream_xmatch._engine.review import review
-from stream_xmatch._engine.scatter import ScatterWatch
+from stream_xmatch._engine.scatter import ScatterWatch, poor_error
 from stream_xmatch._engine.scene import Scene
 from stream_xmatch._engine.unproved import Unproved, reopen_isolated
 from stream_xmatch._errors import SettingsError, StoreError
@@ -36,7 +37,9 @@ log = logging.getLogger(__name__)
 
 _WORTH_A_THREAD = 2000  # events
 _RECENT_OBJECTS = 1000
-_LEAST_PROVED = 500_000  # detections that `prove` may read, however few were stored
+_LEAST_REFINED = 0.002  # the change in a score that `refine` publishes
+_LEAST_PROVED = 1_000_000  # detections that `prove` may read, however few were stored
+_BOUNDS_FOR_A_READING = 8  # which take as long
 # In a sharded sky, moves detections and objects out of a step or into it, before it is solved.
 Border = Callable[[Transaction, Draft, Admission, Counters], None]
 
@@ -52,8 +55,7 @@ class Engine:
     """Changes a store, one committed step at a time. With `keep_events` off, events are counted but not queued.
 
     Settings that differ from the store's are refused, unless `refining`: then `refine` applies them.
-    With `learns` off, steps leave the densities to `finish`. `first_model` is for a store that holds nothing yet.
-    With `will_prove`, it notes what `prove` needs.
+    `first_model` is for a store that holds nothing yet. With `will_prove`, it notes what `prove` needs.
     """
 
     def __init__(
@@ -64,7 +66,6 @@ class Engine:
         keep_events: bool = True,
         refining: bool = False,
         sharded: bool = False,
-        learns: bool = True,
         first_model: Model | None = None,
         will_prove: bool = False,
     ) -> None:
@@ -75,9 +76,10 @@ class Engine:
         self.store, self.counters = store, Counters()
         self.recent_objects = np.empty(0, OBJECT)  # a sample of those that the last step touched
         self._settings, self._keep_events = settings, keep_events
-        self._effort = Effort(settings.column_budget, learns=learns)
+        self._effort = Effort(settings.column_budget)
         self._first_model = first_model or Model.new(settings)
         self._scatter, self._unproved = ScatterWatch(), Unproved() if will_prove else None
+        self._held = HeldExposures()
         differences = store.model.differences(self._model) if store.totals.used else []
         if not refining and store.totals.remodelling:
             raise SettingsError(
@@ -100,12 +102,16 @@ class Engine:
         positions: Mapping[str, Any] | None = None,
         received_at_ms: int | None = None,
         before_commit: Callable[[], object] = lambda: None,
+        sync: bool = True,
     ) -> Step:
-        """Matches a batch, and commits the result together with `positions`."""
+        """Matches a batch, and commits the result together with `positions`.
+
+        Without `sync`, the caller must sync the store before anything of the step is published.
+        """
         txn = self.begin()
         step = self.prepare(txn, batch, received_at_ms)
         before_commit()
-        return self._commit(txn, step, positions)
+        return self._commit(txn, step, positions, sync)
 
     def begin(self) -> Transaction:
         txn = Transaction(self.store)
@@ -124,13 +130,14 @@ class Engine:
     ) -> Step:
         """Works a step out into `txn`, and commits nothing."""
         texts = Texts(txn.db)
+        self._held.begin(self.store.totals, txn.totals)
         counters = Counters(received=len(batch.detections) + len(batch.rejects))
         admission = Admission(txn, texts, batch, self._settings, published=published)
         draft = Draft(txn, texts)
         if border:
             border(txn, draft, admission, counters)
         if len(admission.rows):
-            arrive(draft, admission, counters)
+            arrive(draft, admission, self._held, counters)
         if len(admission.late_fluxes):
             amend(draft, admission.late_fluxes)
         if draft.touched.any():
@@ -138,12 +145,11 @@ class Engine:
             review(draft, self._effort, counters, told)
         rejects = admission.finish()
         counters.stored, counters.known, counters.rejected = len(admission.rows), admission.known, len(rejects)
+        self._held.note(draft)
         self._note_density(txn)
-        self._scatter.note_poor_positions(draft)
-        if self._effort.learns:  # `match` looks for these in its finished result
-            self._scatter.note_misses(draft)
-        if self._effort.learns or not txn.model.learns:  # or chance matches are still to be undone
-            self._scatter.note(draft)
+        self._scatter.note_poor_error(poor_error(draft))
+        self._scatter.note_misses(draft)
+        self._scatter.note(draft)
         return self._conclude(txn, draft, self._effort, counters, rejects, received_at_ms)
 
     def refine(self, cone: Cone | None = None) -> Iterator[Step]:
@@ -163,28 +169,23 @@ class Engine:
         yield from self._pass(refinement.REOPEN, cone)
 
     def prove(self) -> Iterator[Step]:
-        """Proves the isolated objects that steps left waiting. It reads about as many detections as they stored."""
+        """Proves the isolated objects that steps left waiting. It costs at most a part of what they did."""
         unproved, self._unproved = self._unproved, None
         effort, allowance = replace(self._effort, proves_tails=True), max(self.counters.stored, _LEAST_PROVED)
         for notes in unproved.parts() if unproved else ():
+            if allowance < 0:
+                log.info("some deep objects are left unproved; `stream-xmatch refine` goes on with them")
+                return
             txn, counters = Transaction(self.store), Counters()
             draft = Draft(txn, Texts(txn.db))
             reopen_isolated(draft, notes)
             if draft.touched.any():
-                review(draft, effort, counters)
+                work = review(draft, effort, counters)
                 yield self._commit(txn, self._conclude(txn, draft, effort, counters, []))
-            if (allowance := allowance - counters.reread) < 0:
-                log.info("some deep objects are left unproved; `stream-xmatch refine` goes on with them")
-                return
-
-    def finish(self) -> Iterator[Step]:
-        """Re-solves and rescores everything, so that the result owes nothing to the order in which it came."""
-        yield from self._pass(refinement.RESCORE)
-        if self.store.model.learns:  # from a partition that was made with densities, this time
-            yield from self._pass(refinement.RELEARN)
+                allowance -= counters.reread + work.bounds // _BOUNDS_FOR_A_READING
 
     def _pass(self, kind: refinement.Pass, cone: Cone | None = None) -> Iterator[Step]:
-        effort = Effort(self._settings.column_budget, True, not kind.remodelling, kind.least_rescore, True)
+        effort = Effort(self._settings.column_budget, True, not kind.remodelling, _LEAST_REFINED, True)
         for region in refinement.regions(self.store, cone):
             txn, counters = Transaction(self.store), Counters()
             txn.model, txn.totals.remodelling = self._model, kind.remodelling
@@ -196,8 +197,6 @@ class Engine:
                 review(draft, effort, counters)
             if kind.remodelling:
                 draft.void_proofs()
-            if kind.watches:
-                self._scatter.note(draft)
             yield self._commit(txn, self._conclude(txn, draft, effort, counters, []))
 
     def _conclude(
@@ -236,8 +235,10 @@ class Engine:
             txn.totals.objects += counters.created - counters.merged
         return Step(Parcel(txn.totals.steps, events, rejects), counters, arrivals)
 
-    def _commit(self, txn: Transaction, step: Step, positions: Mapping[str, Any] | None = None) -> Step:
-        self.store.commit(txn, positions, step.parcel)
+    def _commit(
+        self, txn: Transaction, step: Step, positions: Mapping[str, Any] | None = None, sync: bool = True
+    ) -> Step:
+        self.store.commit(txn, positions, step.parcel, sync=sync)
         self.counters += step.counters
         return step
 

@@ -15,11 +15,18 @@ from stream_xmatch._model.summary import mean_vectors
 _LEAST_CHANGE = 2  # steps; less is within the noise of the estimate
 
 
-def has_drifted(scene: Scene, slots: Ints, learnt: Densities) -> Bools:
+def _has_drifted(scene: Scene, slots: Ints, learnt: Densities) -> Bools:
     change = np.abs(learnt.density.astype(int) - scene.objects["density"][slots])
     change += np.abs(learnt.pairing.astype(int) - scene.objects["pairing"][slots])
     result: Bools = change >= _LEAST_CHANGE
     return result
+
+
+def drifted(scene: Scene) -> Ints:
+    """The objects whose densities are no longer those that would be learnt."""
+    slots = scene.linkable()
+    learnt = Estimate(scene).of(slots) if scene.model.learns else None
+    return slots[_has_drifted(scene, slots, learnt)] if learnt else slots[:0]
 
 
 class Learning:
@@ -43,7 +50,7 @@ class Learning:
         draft, slots = self._draft, groups.members
         density, pairing = draft.objects["density"][slots], draft.objects["pairing"][slots]
         if self._learns and (learnt := self._learn(slots)):
-            renewed = has_drifted(draft, slots, learnt) | (draft.objects["id"][slots] == 0) | self._thorough
+            renewed = _has_drifted(draft, slots, learnt) | (draft.objects["id"][slots] == 0) | self._thorough
             density, pairing = np.where(renewed, learnt.density, density), np.where(renewed, learnt.pairing, pairing)
         # The one that asks most of a pair stands for its group.
         most = np.maximum.reduceat(Densities(density, pairing).packed(), groups.bounds[:-1])
@@ -51,11 +58,10 @@ class Learning:
         draft.set_densities(slots, shared.density, shared.pairing)
 
     def _learn(self, slots: Ints) -> Densities | None:
-        vectors = mean_vectors(self._draft.objects, slots)
         if self._estimate is None:
-            load_enough(self._draft, vectors)
+            load_enough(self._draft, mean_vectors(self._draft.objects, slots))
             self._estimate = Estimate(self._draft)
-        learnt, told = self._estimate.at(vectors), self._told
+        learnt, told = self._estimate.of(slots), self._told
         if told is None or not told.any():
             return learnt
         # The seam holds only strips of the sky, so it goes by what the tiles tell it, unless it sees more itself.

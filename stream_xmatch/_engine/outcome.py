@@ -32,16 +32,16 @@ def _name_new_objects(ids: Ints, owner: Ints, txn: Transaction) -> None:
     totals.last_object += len(slots)
 
 
-def _final_rows(scene: Scene, objects: Array, moved: Bools, least_change: float) -> tuple[Array, Bools]:
+def final_rows(scene: Scene, ids: Ints, moved: Bools, least_change: float) -> tuple[Array, Bools]:
     """The rows with their objects and scores, and which of them stay in their object with a changed score or flux."""
     rows, scores = join([scene.rows], ROW), join([scene.scores], SCORE)
     followers = np.flatnonzero(~scene.matched)
     if len(followers):
         scores.put(followers, scores.take(scene.leaders_of(followers)))
     rival = scores["runner_up"]
-    rival = np.where((rival >= 0) & (objects["members"][rival] == 0), scene.heir[rival], rival)
+    rival = np.where((rival >= 0) & (scene.objects["members"] == 0)[rival], scene.heir[rival], rival)
     named = (rival >= 0) & (rival != scene.owner) & (scores["runner_up_probability"] >= _LEAST_RUNNER_UP)
-    runner_up = np.where(named, objects["id"][rival], 0)
+    runner_up = np.where(named, ids[rival], 0)
     flags = rows["flags"] & (0xFFFF ^ DUPLICATE) | ~scene.matched * DUPLICATE
     scored = scores["probability"] >= 0
     differs = np.abs(scores["probability"] - rows["probability"]) >= least_change
@@ -51,7 +51,7 @@ def _final_rows(scene: Scene, objects: Array, moved: Bools, least_change: float)
     np.copyto(rows["runner_up"], runner_up, where=write)
     for name in ("probability", "runner_up_probability"):
         np.copyto(rows[name], scores[name], where=write, casting="same_kind")
-    rows["flags"], rows["object"] = flags, objects["id"][scene.owner]
+    rows["flags"], rows["object"] = flags, ids[scene.owner]
     return rows, rescored
 
 
@@ -63,7 +63,7 @@ class Outcome:
         _name_new_objects(self._objects["id"], scene.owner, txn)
         moved = scene.owner != scene.origin
         self._added, self._removed = np.flatnonzero(moved), np.flatnonzero(moved & (scene.origin >= 0))
-        self._rows, rescored = _final_rows(scene, self._objects, moved, least_change)
+        self._rows, rescored = final_rows(scene, self._objects["id"].copy(), moved, least_change)
         self._rescored = np.flatnonzero(rescored)
         self._changes = self._list_changes()
 

@@ -6,15 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from stream_xmatch._arrays import Ints
-from stream_xmatch._engine.admission import errors_out_of_range
-from stream_xmatch._engine.density import Estimate
 from stream_xmatch._engine.draft import Draft
 from stream_xmatch._engine.duplicates import redo_duplicates_near
-from stream_xmatch._engine.learning import has_drifted
+from stream_xmatch._engine.learning import drifted
+from stream_xmatch._engine.screening import errors_out_of_range
 from stream_xmatch._errors import SettingsError
 from stream_xmatch._model.records import PROVED
 from stream_xmatch._model.settings import Model
-from stream_xmatch._model.summary import mean_vectors
 from stream_xmatch._store.pages import next_pages
 from stream_xmatch._store.queries import Cone, histories, objects_in_cone
 from stream_xmatch._store.store import Store
@@ -77,15 +75,7 @@ def _reopen(draft: Draft, region: Region) -> None:
     chosen = objects["flags"] & PROVED == 0 if region.cone is None else region.cone.holds(objects, draft.prior)
     draft.make_due(slots[chosen])
     if region.cone is None:
-        _relearn(draft, region)
-
-
-def _relearn(draft: Draft, region: Region) -> None:
-    """Makes due a region's objects whose densities have changed."""
-    draft.load_pages(region.pages)
-    slots = draft.linkable()
-    if draft.model.learns and (learnt := Estimate(draft).at(mean_vectors(draft.objects, slots))):
-        draft.make_due(slots[has_drifted(draft, slots, learnt)])
+        draft.make_due(drifted(draft))
 
 
 def _reopen_all(draft: Draft, region: Region) -> None:
@@ -100,13 +90,9 @@ class Pass:
     prepare: Callable[[Draft, Region], None]
     reviews: bool  # what `prepare` touched
     remodelling: bool  # some summaries may be in the old terms, so no proof stands
-    least_rescore: float = 0.002
-    watches: bool = False  # for scatter, in place of the steps before it
 
 
 RESTATE = Pass(_restate, reviews=False, remodelling=True)
 REDO_DUPLICATES = Pass(_redo_duplicates, reviews=True, remodelling=True)
 REGROUP = Pass(_reopen_all, reviews=True, remodelling=True)
 REOPEN = Pass(_reopen, reviews=True, remodelling=False)
-RESCORE = Pass(_reopen_all, reviews=True, remodelling=False, least_rescore=1e-9, watches=True)
-RELEARN = Pass(_relearn, reviews=True, remodelling=False, least_rescore=1e-9)

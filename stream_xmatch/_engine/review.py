@@ -17,19 +17,22 @@ from stream_xmatch._engine.planning import Plan
 from stream_xmatch._engine.regrouping import regroup
 from stream_xmatch._engine.renewal import fresh_margins
 from stream_xmatch._engine.rules import Action, Rules, verdicts
+from stream_xmatch._solve.solver import Work
 from stream_xmatch._solve.tolerances import SAFE_MARGIN, STORAGE_LOSS
 
 
-def review(draft: Draft, effort: Effort, counters: Counters, told: Ints | None = None) -> None:
+def review(draft: Draft, effort: Effort, counters: Counters, told: Ints | None = None) -> Work:
     learning = Learning(draft, effort, told)
     learning.apply_to_young()
     plan = planning.plan(draft, effort)
     plan = _renew(draft, plan, learning, counters)
-    components, solved_exactly = _solve(draft, plan, learning, effort, counters)
+    components, solved_exactly, work = _solve(draft, plan, learning, effort)
     proved, paths = verdicts(plan.actions, plan.closed, solved_exactly)
     draft.set_status(components.members, *Rules(draft, effort).statuses(components, plan.closed, proved, paths))
     counters.components, counters.proved = len(components), int(proved.sum())
     counters.clear, counters.exact, counters.deep = np.bincount(paths, minlength=3).tolist()
+    counters.programs, counters.branched = work.programs, work.branched
+    return work
 
 
 def _renew(draft: Draft, plan: Plan, learning: Learning, counters: Counters) -> Plan:
@@ -48,17 +51,16 @@ def _renew(draft: Draft, plan: Plan, learning: Learning, counters: Counters) -> 
     return replace(plan, actions=actions)
 
 
-def _solve(draft: Draft, plan: Plan, learning: Learning, effort: Effort, counters: Counters) -> tuple[Groups, Bools]:
+def _solve(draft: Draft, plan: Plan, learning: Learning, effort: Effort) -> tuple[Groups, Bools, Work]:
     """Returns the components' objects afterwards, and which components a solution proved."""
     problems = planning.problems(draft, plan, effort)
     proved = np.zeros(len(plan.components), bool)
     if not len(problems.slots):
-        return plan.components, proved
+        return plan.components, proved, Work()
     learning.apply(problems.slots)
     result = regroup(draft, problems, effort)
     proved[problems.component[result.proved]] = True
-    counters.programs, counters.branched = result.programs, result.branched
     component_of: Ints = plan.components.group_of(len(draft.objects))
     component_of[result.slots] = problems.component[result.problem]
     living = np.flatnonzero((component_of >= 0) & (draft.objects["members"] > 0))
-    return Groups.by(component_of[living], living), proved
+    return Groups.by(component_of[living], living), proved, result.work

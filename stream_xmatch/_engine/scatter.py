@@ -1,7 +1,7 @@
 """Warns, once a run, when detections scatter far more than the model allows, and names the likely cause."""
 
 import logging
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -94,21 +94,46 @@ def _cause(scene: Scene, slots: Ints) -> str:
     return _ERRORS + ". Or the sources have moved in the years between, which --motion allows" * bool(may_move)
 
 
+def poor_error(scene: Scene) -> float:
+    """That of a new position which is far poorer than its survey's, and so links everything around it. Else 0."""
+    ln_k, survey = scene.sky["ln_k"][: scene.new], scene.rows["survey"][: scene.new]
+    error = float(np.exp(-ln_k.min(initial=np.inf) / 2))
+    if error <= _POOR_ARCSEC:
+        return 0.0
+    return error * bool(error > _POOR_FACTOR * np.exp(-np.median(ln_k[survey == survey[np.argmin(ln_k)]]) / 2))
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """Of a sample of the objects that a scene has touched."""
+
+    objects: int
+    scattering: int
+    cause: str  # if they are too many
+
+    @classmethod
+    def of(cls, scene: Scene) -> "Scatter":
+        slots = np.flatnonzero(scene.touched & (scene.objects["n"] > 1))
+        slots = slots[:: len(slots) // _SAMPLE + 1]
+        scattering = slots[_scatters(scene.objects.take(slots), scene)]
+        alarming = len(scattering) > _ALARMING_SHARE * len(slots)
+        return cls(len(slots), len(scattering), _cause(scene, scattering) if alarming else "")
+
+
 class ScatterWatch:
     def __init__(self) -> None:
         self._objects = self._scattering = self._detections = self._near_misses = 0
         self._warned = self._warned_of_poor = False
 
     def note(self, scene: Scene) -> None:
-        if self._warned:
-            return
-        slots = np.flatnonzero(scene.touched & (scene.objects["n"] > 1))
-        slots = slots[:: len(slots) // _SAMPLE + 1]
-        scattering = slots[_scatters(scene.objects.take(slots), scene)]
-        self._objects, self._scattering = self._objects + len(slots), self._scattering + len(scattering)
-        if len(scattering) and self._scattering > _ALARMING_SHARE * self._objects + _ALLOWANCE:
+        if not self._warned:
+            self.add(Scatter.of(scene))
+
+    def add(self, scatter: Scatter) -> None:
+        self._objects, self._scattering = self._objects + scatter.objects, self._scattering + scatter.scattering
+        if scatter.cause and not self._warned and self._scattering > _ALARMING_SHARE * self._objects + _ALLOWANCE:
             sign = f"{self._scattering / self._objects:.0%} of objects scatter beyond 3 sigma, where 1% should"
-            self._warn(sign, _cause(scene, scattering))
+            self._warn(sign, scatter.cause)
 
     def note_misses(self, scene: Scene) -> None:
         """Errors a thousand times too small give no matches at all, and so no scatter."""
@@ -131,14 +156,8 @@ class ScatterWatch:
         self._warned = True
         log.warning("%s. %s", sign, cause)
 
-    def note_poor_positions(self, scene: Scene) -> None:
-        """A rare position that is far poorer than its survey's links everything around it."""
-        if self._warned_of_poor or not scene.new:
-            return
-        ln_k, survey = scene.sky["ln_k"][: scene.new], scene.rows["survey"][: scene.new]
-        worst = int(np.argmin(ln_k))
-        error = float(np.exp(-ln_k[worst] / 2))
-        if error > _POOR_ARCSEC and error > _POOR_FACTOR * np.exp(-np.median(ln_k[survey == survey[worst]]) / 2):
+    def note_poor_error(self, error: float) -> None:
+        if error and not self._warned_of_poor:
             self._warned_of_poor = True
             log.warning(
                 "a detection has an error of %.0f arcsec, far above its survey's. It links the objects around it, "

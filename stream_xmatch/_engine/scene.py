@@ -123,9 +123,15 @@ class Scene:
             self._opened[slots] = True
 
     def _add_objects(self, objects: Array, home: Ints) -> Ints:
-        count, first = len(objects), len(self._objects)
+        if len(objects):
+            self._objects = join([self._objects, objects], OBJECT)
+        return self._add_slots(objects, home)
+
+    def _add_slots(self, before: Array, home: Ints) -> Ints:
+        """All that goes with more objects, but for their present summaries."""
+        count, first = len(before), len(self._before)
         if count:
-            self._objects, self._before = join([self._objects, objects], OBJECT), join([self._before, objects], OBJECT)
+            self._before = join([self._before, before], OBJECT)
             self._home, self._heir = np.concatenate([self._home, home]), _more(self._heir, count, -1)
             self._opened = np.concatenate([self._opened, home < 0])
             self._touched, self._surrounded = _more(self._touched, count, 0), _more(self._surrounded, count, 0)

@@ -4,17 +4,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from stream_xmatch._arrays import Array, find, join, runs
+from stream_xmatch._arrays import Array, find, in_parts, join
 from stream_xmatch._engine.draft import Draft
-from stream_xmatch._model.records import PROVED
+from stream_xmatch._model.records import PROVED, TAILED
 from stream_xmatch._model.sky import vectors_of
 from stream_xmatch._model.summary import anchors
 from stream_xmatch._solve.links import overlaps
 from stream_xmatch._store.cells import finest_cells
 
-_NOTE = np.dtype([("id", "i8"), ("x", "f8"), ("y", "f8"), ("z", "f8"), ("members", "i8")])
+_NOTE = np.dtype([("id", "i8"), ("x", "f8"), ("y", "f8"), ("z", "f8"), ("cost", "i8")])
 _MOST_OBJECTS = 500_000
-_STEP_DETECTIONS = 100_000
+# A cost counts Gaussian detections, and one with tails takes as long to prove as many of those.
+_STEP_COST, _TAIL_COST = 200_000, 50
 
 
 class Unproved:
@@ -25,8 +26,9 @@ class Unproved:
     def note(self, objects: Array, touched: Array) -> None:
         slots = np.flatnonzero(touched & (objects["flags"] & PROVED == 0) & (objects["members"] > 0))
         notes = np.empty(len(slots), _NOTE)
-        for name in _NOTE.names or ():
+        for name in ("id", "x", "y", "z"):
             notes[name] = objects[name][slots]
+        notes["cost"] = objects["members"][slots] * np.where(objects["traits"][slots] & TAILED, _TAIL_COST, 1)
         self._notes.append(notes)
         self._count += len(notes)
         if self._count > 2 * _MOST_OBJECTS:
@@ -43,7 +45,7 @@ class Unproved:
         notes, self._notes, self._count = self._latest(), [], 0
         if len(notes):
             notes = notes.take(np.argsort(finest_cells(vectors_of(notes))))
-            yield from np.split(notes, runs(np.cumsum(notes["members"]) // _STEP_DETECTIONS)[1:-1])
+            yield from in_parts(notes, notes["cost"], _STEP_COST)
 
 
 def reopen_isolated(draft: Draft, notes: Array) -> None:

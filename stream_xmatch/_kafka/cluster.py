@@ -71,8 +71,8 @@ _CONSUMER = {
     "fetch.queue.backoff.ms": 10,  # the default idles for a second whenever the local queue has been full
     "fetch.wait.max.ms": 100,
     "fetch.error.backoff.ms": 100,
-    "fetch.max.bytes": 32 << 20,
-    "max.partition.fetch.bytes": 8 << 20,
+    "fetch.max.bytes": 8 << 20,  # a larger buffer would come fresh from the kernel each time
+    "max.partition.fetch.bytes": 4 << 20,
     "receive.message.max.bytes": 2 * LARGEST_MESSAGE,
     "session.timeout.ms": 4000,  # no group is joined, so this only bounds how long closing waits for a dead broker
     "group.id": "stream-xmatch",  # the client insists on one, but a reader needs no right to it

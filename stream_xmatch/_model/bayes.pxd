@@ -6,7 +6,7 @@
 A fit and its points are in one tangent plane.
 """
 
-from libc.math cimport INFINITY, lgamma, log, sqrt
+from libc.math cimport INFINITY, log, sqrt
 
 from stream_xmatch._model.records cimport Fit, Point, Prior
 
@@ -18,6 +18,18 @@ cdef struct Pull:  # what a point would do to a fit
     double shift_x, shift_y  # of the mean
     double rise  # of chi2
     double det  # of the new inverse covariance
+
+
+cdef inline double ln_gamma(Py_ssize_t n) noexcept nogil:
+    """ln (n-1)!, by Stirling's series if n is large. The C library's is slow, and writes to a global."""
+    cdef double product = 1, inverse = 1.0 / n, square = inverse * inverse
+    cdef Py_ssize_t factor
+    if n >= 20:
+        product = (1 / 12.0 - (1 / 360.0 - (1 / 1260.0 - square / 1680) * square) * square) * inverse
+        return (n - 0.5) * log(n) - n + 0.9189385332046727 + product
+    for factor in range(2, n):
+        product *= factor
+    return log(product)
 
 
 cdef inline Fit empty() noexcept nogil:
@@ -91,7 +103,7 @@ cdef inline double weight(const Fit *fit, Prior prior) noexcept nogil:
     if fit.n < 2:
         return 0
     cdef double result = (fit.n - 1) * prior.join + fit.ln_k - log(determinant(fit)) / 2 - fit.chi2 / 2 - prior.pair
-    return result + lgamma(fit.n) if prior.size else result
+    return result + ln_gamma(fit.n) if prior.size else result
 
 
 cdef inline double residual(const Fit *fit, const Point *point) noexcept nogil:

@@ -16,6 +16,9 @@ cdef class Fitter:
     ) noexcept nogil
     cdef Py_ssize_t fit_all(self, const Point[::1] points, const int64_t[::1] labels, Track[::1] tracks) noexcept nogil
 
+    cdef void _sum(
+        self, Track *track, const Point[::1] points, const int64_t[::1] rows, const Point *origin
+    ) noexcept nogil
     cdef void _add(
         self,
         Track *track,

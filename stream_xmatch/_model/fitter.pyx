@@ -7,7 +7,9 @@ from libc.stdlib cimport calloc, free
 from cython cimport view
 
 from stream_xmatch._model cimport track as tracking
-from stream_xmatch._model.track cimport Pose
+from stream_xmatch._model.plane cimport Symmetric
+from stream_xmatch._model.records cimport Fit, Motion
+from stream_xmatch._model.track cimport Offset, Pose
 
 import numpy as np
 
@@ -18,6 +20,17 @@ cdef enum:
     MOST_ROUNDS = 50
 
 cdef double SETTLED = 0.003  # the change in every weight at which reweighting stops
+
+
+cdef inline void _gain(Symmetric *total, const Point *point, double share) noexcept nogil:
+    total.xx += share * point.lxx
+    total.xy += share * point.lxy
+    total.yy += share * point.lyy
+
+
+cdef inline Offset _solved(Symmetric matrix, double x, double y) noexcept nogil:
+    cdef double inverse = 1 / (matrix.xx * matrix.yy - matrix.xy * matrix.xy)
+    return Offset((matrix.yy * x - matrix.xy * y) * inverse, (matrix.xx * y - matrix.xy * x) * inverse)
 
 
 cdef Track[::1] new_tracks(Py_ssize_t count):
@@ -44,15 +57,22 @@ cdef class Fitter:
         cdef Track track
         cdef Point point
         cdef int traits = 0
-        cdef bint last = True
+        cdef bint last = True, simple = True
+        cdef int64_t finest = rows[start] if end > start else 0
         for k in range(start, end):
             traits |= points[rows[k]].traits
             self.weights[rows[k]] = 1
             last &= not points[rows[k]].tails or end - start == 1
+            simple &= not isnan(points[rows[k]].epoch) and not points[rows[k]].vx_precision > 0
+            if points[rows[k]].ln_k > points[finest].ln_k:
+                finest = rows[k]
         for attempt in range(MOST_ROUNDS):
             last |= attempt == MOST_ROUNDS - 1
             tracking.clear(&track, traits)
-            self._add(&track, points, rows, start, end, False, last)
+            if simple and not last:
+                self._sum(&track, points, rows[start:end], &points[finest])
+            else:
+                self._add(&track, points, rows, start, end, False, last)
             if track.fit.n < end - start:
                 self._add(&track, points, rows, start, end, True, last)
             if last:
@@ -65,6 +85,40 @@ cdef class Fitter:
                     last &= fabs(u - self.weights[rows[k]]) <= SETTLED
                     self.weights[rows[k]] = u
         return track
+
+    cdef void _sum(
+        self, Track *track, const Point[::1] points, const int64_t[::1] rows, const Point *origin
+    ) noexcept nogil:
+        """Enough of a track to renew weights, from plain sums, which are far quicker than a running fit.
+
+        Places and times count from the finest point, so that little cancels. All have a time, and none a motion.
+        """
+        cdef Symmetric a = Symmetric(0, 0, 0), timed = a, twice_timed = a
+        cdef double x = 0, y = 0, timed_x = 0, timed_y = 0, squares = 0
+        for k in range(len(rows)):
+            p, u = &points[rows[k]], self.weights[rows[k]]
+            dx, dy, dt = p.x - origin.x, p.y - origin.y, p.epoch - origin.epoch
+            _gain(&a, p, u)
+            _gain(&timed, p, u * dt)
+            _gain(&twice_timed, p, u * dt * dt)
+            pull_x, pull_y = u * (p.lxx * dx + p.lxy * dy), u * (p.lxy * dx + p.lyy * dy)
+            x, y, timed_x, timed_y = x + pull_x, y + pull_y, timed_x + pull_x * dt, timed_y + pull_y * dt
+            squares += pull_x * dx + pull_y * dy
+        cdef Offset mean = _solved(a, x, y)
+        cdef Offset lag_x = _solved(a, timed.xx, timed.xy), lag_y = _solved(a, timed.xy, timed.yy)
+        track.fit = Fit(
+            mx=origin.x + mean.x, my=origin.y + mean.y, axx=a.xx, axy=a.xy, ayy=a.yy,
+            chi2=max(squares - mean.x * x - mean.y * y, 0.0), ln_k=0, n=len(rows),
+        )
+        track.motion = Motion(
+            txx=origin.epoch + lag_x.x, txy=lag_y.x, tyx=lag_x.y, tyy=origin.epoch + lag_y.y,
+            vxx=twice_timed.xx - timed.xx * lag_x.x - timed.xy * lag_x.y,
+            vxy=twice_timed.xy - timed.xx * lag_y.x - timed.xy * lag_y.y,
+            vyy=twice_timed.yy - timed.xy * lag_y.x - timed.yy * lag_y.y,
+            ux=timed_x - timed.xx * mean.x - timed.xy * mean.y,
+            uy=timed_y - timed.xy * mean.x - timed.yy * mean.y,
+        )
+        tracking.settle(track)
 
     cdef void _add(
         self,

@@ -22,10 +22,18 @@ def vectors_of(records: Array) -> Floats:
     return np.array([records["x"], records["y"], records["z"]])
 
 
+def wrapped(ra: Floats) -> Floats:
+    """In [0, 360). The remainder of a tiny negative number rounds to 360, and so is taken again."""
+    result = np.array(ra)
+    outside = (result < 0) | (result >= 360)
+    result[outside] = result[outside] % 360 % 360
+    return result
+
+
 def angles(vectors: Floats) -> tuple[Floats, Floats]:
     """RA in [0, 360) and declination, in degrees."""
     x, y, z = vectors
-    return np.degrees(np.arctan2(y, x)) % 360 % 360, np.degrees(np.arctan2(z, np.sqrt(x * x + y * y)))
+    return wrapped(np.degrees(np.arctan2(y, x)) + 0.0), np.degrees(np.arctan2(z, np.sqrt(x * x + y * y)))
 
 
 def separation_arcsec(a: Floats, b: Floats) -> Floats:

@@ -19,6 +19,7 @@ from stream_xmatch._model.sky import angles, vectors_of
 
 
 cdef double SQUARE_DEGREES = SKY_SQUARE_DEGREES
+cdef Prior PAPER = Prior(join=log(2 / (ARCSEC * ARCSEC)), size=0, pair=0)
 cdef double LEAST_TELLING = 0.5  # a motion whose error is over this share of the widest prior is not reported
 cdef double BEYOND_DRIFT = 5  # errors of a member
 
@@ -45,8 +46,13 @@ cdef Vector _mean_direction(const Sky[::1] sky, const int64_t[::1] rows, const u
     return total
 
 
+cdef inline bint _keeps_anchor(const Summary *obj, Vector mean) noexcept nogil:
+    """Moving a stored object's anchor costs a write, so it stays while that adds little to its reach."""
+    return obj.version > 0 and chord(mean, anchor(obj)) / ARCSEC <= (obj.reach - obj.extent) / 8
+
+
 def summarise(Summary[::1] objects, slots, const Sky[::1] sky, rows, owner, const uint8_t[::1] matched):
-    """Rebuilds the objects in `slots` from `rows`, which are all their members, anchored at their means."""
+    """Rebuilds the objects in `slots` from `rows`, which are all their members, anchored near their means."""
     by_owner = rows[order_by(owner[rows])]
     cdef const int64_t[::1] listed = slots, members = by_owner, own
     cdef const int64_t[::1] starts = np.searchsorted(owner[by_owner], slots)
@@ -62,7 +68,9 @@ def summarise(Summary[::1] objects, slots, const Sky[::1] sky, rows, owner, cons
         for i in range(len(listed)):
             obj, own = &objects[listed[i]], members[starts[i]:ends[i]]
             origin = _mean_direction(sky, own, matched)
-            restart(obj, origin if dot(origin, origin) > 0 else anchor(obj))
+            if not dot(origin, origin) > 0 or _keeps_anchor(obj, origin):
+                origin = anchor(obj)
+            restart(obj, origin)
             plane, size = plane_at(anchor(obj)), 0
             for k in range(len(own)):
                 cover(obj, &sky[own[k]])
@@ -111,13 +119,13 @@ cdef void _describe(const Summary *obj, Prior least, Description *out) noexcept 
     cdef Plane mean = plane_at(unproject(at.x, at.y, &own))
     cdef double det = bayes.determinant(fit) / track.pose.variance
     cdef Symmetric covariance = turned(Symmetric(fit.ayy / det, -fit.axy / det, fit.axx / det), own.east, &mean)
-    cdef Prior paper = Prior(join=log(2 / (ARCSEC * ARCSEC)), size=0, pair=0), prior = prior_of(obj, least)
+    cdef Prior prior = prior_of(obj, least)
     out.x, out.y, out.z = mean.origin.x, mean.origin.y, mean.origin.z
     out.ra_err, out.dec_err = sqrt(covariance.xx), sqrt(covariance.yy)
     out.corr = covariance.xy / sqrt(covariance.xx * covariance.yy) + 0.0  # never -0
-    out.ln_bayes, out.ln_weight = tracking.weight(&track, paper), tracking.weight(&track, prior)
+    out.ln_bayes, out.ln_weight = tracking.weight(&track, PAPER), tracking.weight(&track, prior)
     out.chi2 = track.pose.chi2 if fit.n > 1 else 0
-    out.object_density = exp(paper.join - prior.join) / SQUARE_DEGREES
+    out.object_density = exp(PAPER.join - prior.join) / SQUARE_DEGREES
     out.pair_density = out.object_density * exp(prior.pair) if prior.pair else out.object_density
     _describe_motion(&track, &own, &mean, out)
 
@@ -134,6 +142,17 @@ def describe(const Summary[::1] objects, prior):
     return result
 
 
+def ln_bayes(const Summary[::1] objects, const int64_t[::1] slots):
+    """The paper's ln B, as `describe` gives it."""
+    cdef double[::1] result = np.empty(len(slots))
+    cdef Track track
+    with nogil:
+        for i in range(len(slots)):
+            load(&objects[slots[i]], &track)
+            result[i] = tracking.weight(&track, PAPER)
+    return result.base
+
+
 def anchors(const Summary[::1] objects, const int64_t[::1] slots):
     """Shape (3, n)."""
     cdef double[:, ::1] vectors = np.empty((3, len(slots)))
@@ -147,11 +166,12 @@ def mean_vectors(const Summary[::1] objects, const int64_t[::1] slots):
     cdef double[:, ::1] vectors = np.empty((3, len(slots)))
     cdef Plane plane
     cdef Vector mean
-    for i in range(len(slots)):
-        obj = &objects[slots[i]]
-        plane = plane_at(anchor(obj))
-        mean = unproject(obj.mx, obj.my, &plane)
-        vectors[0, i], vectors[1, i], vectors[2, i] = mean.x, mean.y, mean.z
+    with nogil:
+        for i in range(len(slots)):
+            obj = &objects[slots[i]]
+            plane = plane_at(anchor(obj))
+            mean = unproject(obj.mx, obj.my, &plane)
+            vectors[0, i], vectors[1, i], vectors[2, i] = mean.x, mean.y, mean.z
     return vectors.base
 
 

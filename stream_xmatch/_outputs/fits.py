@@ -1,10 +1,12 @@
-"""A FITS binary table. Its header needs the row count and text widths, so the rows wait in a temporary file.
+"""A FITS binary table. Its header needs the row count and text widths, so the rows wait, most of them on disk.
 
-Astropy's writer needs the whole table in memory, which for a million rows is ten times what this takes.
+Astropy's writer needs the whole table in memory, several times over.
 """
 
 import tempfile
 from collections.abc import Iterator
+from functools import partial
+from itertools import chain
 from typing import IO, Any
 
 import numpy as np
@@ -15,10 +17,12 @@ from stream_xmatch._errors import XMatchError
 from stream_xmatch._inputs.problems import shown, warn_once
 from stream_xmatch._model import arrow
 from stream_xmatch._outputs.columns import about, big_endian, elements, encoded, kind_of, length_of
+from stream_xmatch._threads import ahead
 
 _FORMS = {"bool": "L", "int16": "I", "int32": "J", "int64": "K", "float32": "E", "float64": "D"}
 _BLOCK_BYTES = 2880
 _MOST_COLUMNS = 999
+_HELD_BYTES = 256 << 20
 
 
 def _ascii(text: str) -> str:
@@ -85,6 +89,13 @@ class _Layout:
         return np.array(words, f"S{self.width}")[index]
 
 
+def _records(layouts: list[_Layout], batch: Any) -> memoryview:
+    records = np.empty(len(batch), [("", f"V{layout.size}") for layout in layouts])
+    for name, layout, column in zip(records.dtype.names or (), layouts, batch.columns, strict=True):
+        records[name] = layout.cells(column).view(f"V{layout.size}")
+    return records.view(np.uint8).data
+
+
 def write_fits(schema: Any, batches: Iterator[Any], file: IO[bytes]) -> None:
     from astropy.io import fits
 
@@ -94,12 +105,16 @@ def write_fits(schema: Any, batches: Iterator[Any], file: IO[bytes]) -> None:
         )
     layouts, rows = [_Layout(field) for field in schema], 0
     with tempfile.TemporaryFile() as spool:
+        held, held_bytes = [], 0
         with pa.ipc.new_stream(spool, schema) as writer:
             for batch in batches:
                 for layout, column in zip(layouts, batch.columns, strict=True):
                     layout.see(column)
-                writer.write_batch(batch)
-                rows += len(batch)
+                rows, held_bytes = rows + len(batch), held_bytes + batch.nbytes
+                if held_bytes <= _HELD_BYTES:
+                    held.append(batch)
+                else:
+                    writer.write_batch(batch)
         width = sum(layout.size for layout in layouts)
         header = fits.BinTableHDU().header
         header.update(NAXIS1=width, NAXIS2=rows, TFIELDS=len(layouts))
@@ -107,7 +122,6 @@ def write_fits(schema: Any, batches: Iterator[Any], file: IO[bytes]) -> None:
             header.update(layout.cards(number))
         file.write((fits.PrimaryHDU().header.tostring() + header.tostring()).encode())
         spool.seek(0)
-        for batch in pa.ipc.open_stream(spool):
-            cells = [layout.cells(column) for layout, column in zip(layouts, batch.columns, strict=True)]
-            file.write(np.hstack([column.view(np.uint8).reshape(len(batch), -1) for column in cells]).tobytes())
+        for records in ahead(partial(_records, layouts), chain(held, pa.ipc.open_stream(spool))):
+            file.write(records)
     file.write(bytes(-rows * width % _BLOCK_BYTES))

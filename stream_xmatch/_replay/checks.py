@@ -5,7 +5,7 @@ import logging
 import numpy as np
 
 from stream_xmatch._catalogs.repeats import find_repeats
-from stream_xmatch._engine.admission import errors_out_of_range, quoted_rows, unusable_rows
+from stream_xmatch._engine.screening import errors_out_of_range, quoted_rows, unusable_rows
 from stream_xmatch._inputs.tables.derive import digests
 from stream_xmatch._model.detections import Detections
 from stream_xmatch._model.settings import Settings, asked_for

@@ -17,7 +17,7 @@ from stream_xmatch._model.settings import Settings
 from stream_xmatch._replay import bookmarks
 from stream_xmatch._replay.checks import warn_of_repeats
 from stream_xmatch._replay.reading import Input, Load, Reader
-from stream_xmatch._store.store import Store
+from stream_xmatch._store.store import Parcel, Store
 
 log = logging.getLogger(__name__)
 
@@ -72,13 +72,17 @@ class Replay:
             self._sending = None
             sending.result()
 
+    def _deliver(self, parcel: Parcel) -> None:
+        self._store.db.sync()
+        self._delivery.send(parcel)
+
     def _step(self, load: Load, pool: ThreadPoolExecutor) -> None:
-        """A parcel is delivered while the next step is solved, and before that one commits."""
+        """A step is synced and delivered while the next is solved, and before that one commits."""
         if load.rows:
             batch = join_batches([_counted(file, part) for file, part in load.parts])
-            step = self.engine.step(batch, positions=load.positions, before_commit=self._await_delivery)
+            step = self.engine.step(batch, positions=load.positions, before_commit=self._await_delivery, sync=False)
             self.outcome.reasons.add(step.parcel.rejects)
-            self._sending = pool.submit(self._delivery.send, step.parcel)
+            self._sending = pool.submit(self._deliver, step.parcel)
             if not self._checked and step.counters.stored:
                 self._checked = True
                 warn_of_repeats(batch.detections, self._store, self._settings)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from stream_xmatch._arrays import join
-from stream_xmatch._engine.admission import model_for
 from stream_xmatch._engine.engine import Border, Engine, Step
+from stream_xmatch._engine.screening import model_for
 from stream_xmatch._errors import StoreError
 from stream_xmatch._inputs.messages import MessageDecoder
 from stream_xmatch._inputs.options import ReadOptions

@@ -4,6 +4,10 @@ from libc.stdint cimport int64_t, uint8_t
 from stream_xmatch._model.records cimport Score
 
 
+cdef enum:
+    OFFERS = 16  # kept for each detection, the best ones
+
+
 @cython.final
 cdef class Assignment:
     # For each detection of the exposure.

@@ -14,9 +14,6 @@ import numpy as np
 
 
 cdef enum:
-    OFFERS = 16  # kept for each detection, the best ones
-
-cdef enum:
     UNSEEN, REACHED, SETTLED
 
 

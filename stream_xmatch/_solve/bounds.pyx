@@ -9,7 +9,7 @@ partitions whose objects are all at rest.
 """
 
 cimport cython
-from libc.math cimport INFINITY, M_PI, cos, fabs, hypot, isnan, lgamma, log, sin, sqrt
+from libc.math cimport INFINITY, M_PI, cos, fabs, hypot, isnan, log, sin, sqrt
 from libc.stdint cimport int64_t
 
 from stream_xmatch._model cimport bayes
@@ -120,6 +120,8 @@ cdef class Bounds:
         cdef double two_parts = INFINITY, small_part = INFINITY, large_part = 0
         if n > 1 and not _is_bounded(members):
             return -INFINITY
+        if n == 2:
+            return self._margin_of_pair(members)
         self._find_slack(members)
         for t in range(1, n // 2 + 1):
             two_parts = min(two_parts, self.slack[t] + self.slack[n - t])
@@ -128,7 +130,14 @@ cdef class Bounds:
         if not small_part > 0:
             return -INFINITY
         # Of three or more parts, at most one holds over half of the members.
-        return two_parts if n < 3 else min(two_parts, 2 * small_part + large_part)
+        return two_parts if n < 2 else min(two_parts, 2 * small_part + large_part)
+
+    cdef double _margin_of_pair(self, const Point[::1] members) noexcept nogil:
+        cdef Fit fit = bayes.empty()
+        bayes.add(&fit, &members[0])
+        bayes.add(&fit, &members[1])
+        cdef double weight = bayes.weight(&fit, self.prior)
+        return weight if weight > 0 else -INFINITY
 
     def separated(self, const Point[::1] points, const int64_t[::1] labels):
         """Whether several objects are proved optimal, each being sound and too far from the others to trade members.
@@ -177,7 +186,7 @@ cdef class Bounds:
         self._sum_precisions(members)
         self._bound_gains(n, self._tally_gains(members, &fit))
 
-        cdef double whole = self.prior.join + log(bayes.determinant(&fit)) / 2 - self.prior.size * lgamma(n)
+        cdef double whole = self.prior.join + log(bayes.determinant(&fit)) / 2 - self.prior.size * bayes.ln_gamma(n)
         whole += self.prior.pair
         cdef double ln_factorial = 0, counter_pull, gain
         for t in range(1, n):

@@ -5,7 +5,7 @@ link to each other, and fits afresh each one that might be worth it.
 """
 
 cimport cython
-from libc.math cimport INFINITY, isinf, lgamma, log, sqrt
+from libc.math cimport INFINITY, isinf, log, sqrt
 from libc.stdint cimport int64_t, uint8_t
 
 from stream_xmatch._model cimport bayes
@@ -184,7 +184,7 @@ cdef class Enumerator:
         By Minkowski's inequality the joint precision is at least the sum of the members', and a weight gains at most
         1/nu. A motion of a member's own has no such bound.
         """
-        cdef double total = (size - 1) * self.prior.join + self.prior.size * lgamma(size) - self.prior.pair, k = 0
+        cdef double total = (size - 1) * self.prior.join + self.prior.size * bayes.ln_gamma(size) - self.prior.pair, k = 0
         for member in range(size):
             point = &self.points[self.chosen[member]]
             if point.vx_precision > 0:

@@ -3,6 +3,7 @@
 cimport cython
 from libc.math cimport INFINITY, log
 from libc.stdint cimport int64_t
+from libc.string cimport memset
 
 from stream_xmatch._model cimport bayes
 from stream_xmatch._model cimport track as tracking
@@ -80,7 +81,7 @@ cdef class _Inserter:
     cdef Py_ssize_t extended, outliers
 
     def __init__(self, objects, sky, bundle_of, links, older, prior, Py_ssize_t widest):
-        room = np.zeros(len(objects) + len(sky), OBJECT)
+        room = np.empty(len(objects) + len(sky), OBJECT)
         room[:len(objects)].view(np.uint8)[:] = objects.view(np.uint8)
         self.prior, self.objects, self.used = prior_from(prior), room, len(objects)
         self.sky, self.bundle_of, self.older = sky, bundle_of, older
@@ -138,6 +139,7 @@ cdef class _Inserter:
     cdef int64_t _found_object(self, Py_ssize_t row) noexcept nogil:
         cdef int64_t slot = self.used, bundle = self.bundle_of[row]
         self.used += 1
+        memset(&self.objects[slot], 0, sizeof(Summary))
         restart(&self.objects[slot], direction(&self.sky[row]))
         self.objects[slot].margin = INFINITY
         self.next_born[slot], self.newest[bundle] = self.newest[bundle], slot

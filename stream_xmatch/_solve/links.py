@@ -4,31 +4,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stream_xmatch._arrays import Array, Bools, Floats, Ints, offsets, runs
-from stream_xmatch._hashing import spread
-from stream_xmatch._model.records import ARCSEC
-from stream_xmatch._model.sky import vectors_of
+from stream_xmatch._arrays import Array, Bools, Floats, Ints, distinct, offsets
 from stream_xmatch._model.summary import anchors
-from stream_xmatch._solve.discs import sorted_discs, sweep
+from stream_xmatch._solve.bundling import bundle
+from stream_xmatch._solve.discs import Sweep
 
 
 def _search(
     vectors: Floats, radius_arcsec: Array, wanted: Bools, within: Array | None, most: int
 ) -> tuple[Ints, Ints, Ints]:
-    """A sweep along one axis needs no common radius, where a tree would have to search with the largest."""
     size = len(radius_arcsec)
-    radius = radius_arcsec.astype(float) * ARCSEC
-    # The axis most nearly across the line of sight spreads the discs out the most.
-    along = vectors[np.argmin((vectors[:, :: size // 256 + 1] ** 2).sum(axis=1))]
-    slack = 1e-15
-    if within is not None:
-        along = along + 4.0 * np.unique(within, return_inverse=True)[1]
-        slack *= 4 * size
-    discs, order = sorted_discs(vectors, radius, along - radius, slack)
-    room = 4 * size
+    layers = np.zeros(size, np.int64) if within is None else np.searchsorted(distinct(within), within)
+    sweep = Sweep(vectors, np.ascontiguousarray(radius_arcsec, float), layers)
+    room = 4 * size if wanted.any() else 0
     while True:
         pairs = np.empty((room, 2), np.int64)
-        found, group, highest = sweep(discs, order, wanted, most, pairs)
+        found, group, highest = sweep.run(wanted, most, pairs)
         if found <= room:
             return pairs[:found], group, highest
         room = found
@@ -64,27 +55,7 @@ class Bundles:
     @classmethod
     def gather(cls, sky: Array) -> "Bundles":
         """`sky` is in order of exposure."""
-        vectors = vectors_of(sky)
-        scale = np.frexp(sky["radius"])[1].astype(np.int64)
-        key = scale
-        for cell in np.floor(vectors / np.ldexp(ARCSEC / 2, scale)).astype(np.int64):
-            key = spread(key ^ (key >> 31) ^ cell)
-        # The low bits carry the index, so a plain sort is stable.
-        bits = len(sky).bit_length()
-        packed = np.sort(key >> bits << bits | np.arange(len(sky)))
-        order = packed & (2**bits - 1)
-        bounds = runs(packed >> bits)
-        starts = bounds[:-1]
-        ranked = np.repeat(np.arange(len(starts)), np.diff(bounds))
-        of = np.empty(len(sky), np.int64)
-        of[order] = ranked
-        centre = vectors.take(order[starts], axis=1)
-        apart = np.sqrt(((vectors - centre.take(of, axis=1)) ** 2).sum(axis=0)) / ARCSEC
-        extent, radius = (np.maximum.reduceat(value[order], starts) for value in (apart, apart + sky["radius"]))
-        exposure = sky["exposure"][order]
-        same = runs(ranked, exposure)
-        sources = np.maximum.reduceat(np.diff(same), np.searchsorted(same, starts))
-        return cls(of, centre, extent, radius, exposure[starts], exposure[bounds[1:] - 1], sources)
+        return cls(*bundle(sky))
 
     def __len__(self) -> int:
         return len(self.radius)

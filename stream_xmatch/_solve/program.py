@@ -1,5 +1,6 @@
 """The paper's integer program on OR-Tools: choose disjoint associations of the greatest total weight."""
 
+import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +16,7 @@ _PARAMETERS = {
     "glop": "max_number_of_iterations: 200000 use_preprocessing: false",
     "scip": "limits/gap = 0\nlimits/totalnodes = 2000\nmisc/catchctrlc = FALSE\nseparating/maxroundsroot = 10",
 }
+_SOLVING = threading.Lock()  # OR-Tools does not promise that SCIP is safe in threads
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,8 @@ def _run(programs: Sequence[Columns], solver_name: str) -> tuple[list[Floats], b
             model.set_var_integrality(column, True)
     solver = helper.ModelSolverHelper(solver_name)
     solver.set_solver_specific_parameters(_PARAMETERS[solver_name])
-    solver.solve(model)
+    with _SOLVING:
+        solver.solve(model)
     values = solver.variable_values() if solver.has_solution() else np.zeros(len(weights))
     ends = np.cumsum([len(program.weights) for program in programs])
     return np.split(values, ends[:-1]), solver.status() == helper.SolveStatus.OPTIMAL

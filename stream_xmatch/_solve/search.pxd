@@ -18,6 +18,7 @@ cdef class Search:
 
     cpdef Py_ssize_t renumber(self, int64_t[::1] labels) noexcept nogil
     cpdef double objective(self, const Point[::1] points, const int64_t[::1] labels) noexcept nogil
+    cpdef void converge(self, const Point[::1] points, int64_t[::1] labels) noexcept nogil
     cdef double improve(self, const Point[::1] points, int64_t[::1] labels) noexcept nogil
 
     cdef void lift(

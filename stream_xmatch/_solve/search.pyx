@@ -165,20 +165,25 @@ cdef class Search:
             value = reached
         return value
 
-    def converge(self, const Point[::1] points, int64_t[::1] labels):
+    cpdef void converge(self, const Point[::1] points, int64_t[::1] labels) noexcept nogil:
         """Improves `labels` in place.
 
         Where a first pair pays extra, three detections may be worth joining though no two are. So it also tries what
         gathers when pairs are let off.
         """
-        cdef int64_t[::1] gathered = self.gathered[:len(labels)]
-        cdef double value, pair = self.prior.pair
+        cdef double pair = self.prior.pair, value = self.improve(points, labels)
+        if pair and count_singles(self.tracks, self.objects) > 2:
+            copy_labels(labels, self.gathered, len(labels))
+            self.prior.pair = 0
+            self.improve(points, self.gathered[:len(labels)])
+            self.prior.pair = pair
+            if self.improve(points, self.gathered[:len(labels)]) > value + TOLERANCE:
+                copy_labels(self.gathered, labels, len(labels))
+
+    def converge_all(self, const Point[::1] points, int64_t[::1] labels, const int64_t[::1] bounds, wanted):
+        """Problem i is `points[bounds[i]:bounds[i + 1]]`."""
+        cdef const int64_t[::1] problems = wanted
         with nogil:
-            value = self.improve(points, labels)
-            if pair and count_singles(self.tracks, self.objects) > 2:
-                copy_labels(labels, gathered, len(labels))
-                self.prior.pair = 0
-                self.improve(points, gathered)
-                self.prior.pair = pair
-                if self.improve(points, gathered) > value + TOLERANCE:
-                    copy_labels(gathered, labels, len(labels))
+            for k in range(len(problems)):
+                first, end = bounds[problems[k]], bounds[problems[k] + 1]
+                self.converge(points[first:end], labels[first:end])

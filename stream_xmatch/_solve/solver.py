@@ -1,26 +1,34 @@
-"""Solves groups of detections whose whole history is at hand: exactly where the budget allows, else by search."""
+"""Solves groups of detections whose whole history is at hand: exactly where the budget allows, else by search.
+
+Each stage is one compiled loop over the problems that are still open. Few are left for the integer program.
+"""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from stream_xmatch._arrays import Array, Bools, Floats, Groups, Ints, order_by
-from stream_xmatch._model.records import TAILED, Prior
+from stream_xmatch._arrays import Array, Bools, Floats, Ints
+from stream_xmatch._model.records import MOVES, TAILED, Prior
 from stream_xmatch._model.sky import vectors_of
 from stream_xmatch._model.summary import project_groups
-from stream_xmatch._solve.bounds import Bounds
-from stream_xmatch._solve.enumeration import MAX_POINTS, Enumerator, OverBudget, greatest_depth, independent_parts
-from stream_xmatch._solve.program import Columns, choose
+from stream_xmatch._solve.cuts import best_left_whole
+from stream_xmatch._solve.enumeration import greatest_depth
+from stream_xmatch._solve.improver import Improver, Problem
+from stream_xmatch._solve.pairing import pair_all
 from stream_xmatch._solve.scoring import score_all
-from stream_xmatch._solve.search import Search
 from stream_xmatch._solve.tail_bounds import TailBounds
-from stream_xmatch._solve.tolerances import SAFE_MARGIN, TOLERANCE
-from stream_xmatch._solve.trials import Trials
+from stream_xmatch._solve.tolerances import SAFE_MARGIN
 
-_ROUNDS = 12
+
+@dataclass(frozen=True)
+class Work:
+    programs: int = 0  # handed to OR-Tools
+    branched: int = 0  # of those, with a fractional LP
+    bounds: int = 0  # of one detection in one box, by proofs with tails
+
+    def __add__(self, other: "Work") -> "Work":
+        return Work(self.programs + other.programs, self.branched + other.branched, self.bounds + other.bounds)
 
 
 @dataclass(frozen=True)
@@ -29,148 +37,83 @@ class Solution:
     scores: Array
     proved: Bools  # of each problem
     margin: Floats  # of each problem that is one object, else -inf
-    programs: int  # handed to OR-Tools
-    branched: int  # of those, with a fractional LP
+    work: Work
 
 
-@dataclass(eq=False)
-class _Problem:
-    points: Array
-    labels: Ints  # improved in place
-    whole: bool
-    proved: bool = False
+class _Problems:
+    def __init__(self, sky: Array, bounds: Ints, labels: Ints, whole: Bools, prior: Prior, budget: int) -> None:
+        self._bounds, self._whole, self._prior, self._budget = bounds, whole, prior, budget
+        self._starts, self._sizes = bounds[:-1], np.diff(bounds)
+        self._points, self._labels = project_groups(sky, bounds, vectors_of(sky.take(self._starts))), labels.copy()
+        self._traits = np.bitwise_or.reduceat(self._points["traits"], self._starts) & (TAILED | MOVES)
+        self._improver = Improver(int(self._sizes.max()), prior, budget)
+        self._proved, self._margin = np.zeros(len(whole), bool), np.full(len(whole), -math.inf)
+        self._settled, self._bounded = np.zeros(len(whole), bool), 0
 
-    @cached_property
-    def traits(self) -> int:
-        return int(np.bitwise_or.reduce(self.points["traits"]))
+    def _problem(self, i: int) -> Problem:
+        rows = slice(self._bounds[i], self._bounds[i + 1])
+        return Problem(self._points[rows], self._labels[rows], bool(self._whole[i]))
 
+    def lone(self) -> Bools:
+        """Those that are one object."""
+        result: Bools = np.maximum.reduceat(self._labels, self._starts) == 0
+        return result
 
-@dataclass(frozen=True)
-class _Program:
-    """Columns among some rows of a problem."""
+    def settle_lone(self, wanted: Ints, with_tails: bool) -> None:
+        """Looks for a bound that shows each of these objects best left whole, the cheapest first."""
+        margin, arrays = self._margin, (self._points, self._bounds)
+        margin[wanted] = self._improver.bounds.margins(*arrays, wanted)
+        self._settled[wanted] = margin[wanted] > SAFE_MARGIN
+        wanted = wanted[~self._settled[wanted] & (self._traits[wanted] != 0)]
+        if len(wanted):
+            self._settled[wanted] = best_left_whole(*arrays, wanted, self._prior)
+        wanted = wanted[~self._settled[wanted] & self._whole[wanted] & (self._traits[wanted] & TAILED != 0)]
+        if with_tails and len(wanted):
+            bounds = TailBounds(int(self._sizes.max()), self._prior)
+            margin[wanted] = [bounds.margin(self._problem(i).points) for i in wanted.tolist()]
+            self._settled[wanted], self._bounded = margin[wanted] > SAFE_MARGIN, self._bounded + bounds.work
+        self._proved |= self._whole & self._settled
 
-    problem: _Problem
-    rows: Ints
-    columns: Columns
+    def improve(self) -> None:
+        """Those that no bound settles."""
+        improver, arrays = self._improver, (self._points, self._labels, self._bounds)
+        left = np.flatnonzero(~self._settled)
+        paired = pair_all(improver.search, *arrays, left)
+        self._proved[left[paired]], left = self._whole[left[paired]], left[~paired]
+        if not len(left):
+            return
+        improver.search.converge_all(*arrays, left)
 
+        listable = self._listable()
+        deep = left[~listable[left]]
+        left = np.union1d(left[listable[left]], deep[improver.trials.can_improve(*arrays, deep)])
 
-class _Solver:
-    def __init__(self, capacity: int, prior: Prior, budget: int, proves_tails: bool) -> None:
-        self._capacity, self._prior, self._budget, self._proves_tails = capacity, prior, budget, proves_tails
-        self.search, self.bounds = Search(capacity, prior), Bounds(capacity, prior)
-        self._trials = Trials(capacity, self.search)
-        self.programs = self.branched = 0
+        problems = [self._problem(i) for i in left.tolist()]
+        improver.improve(problems)
+        self._proved[left] = [problem.proved for problem in problems]
 
-    @cached_property
-    def _enumerator(self) -> Enumerator:
-        return Enumerator(self._capacity, self._budget, self._prior)
+    def _listable(self) -> Bools:
+        """Those whose objects are shallow enough for the exact path."""
+        objects = np.bincount(self._labels + np.repeat(self._starts, self._sizes), minlength=len(self._labels))
+        depths = np.array([greatest_depth(self._budget, traits) for traits in range((TAILED | MOVES) + 1)])
+        result: Bools = self._whole & (np.maximum.reduceat(objects, self._starts) <= depths[self._traits])
+        return result
 
-    @cached_property
-    def _tail_bounds(self) -> TailBounds:
-        return TailBounds(self._capacity, self._prior)
+    def prove_apart(self) -> None:
+        """Those of several objects, at any depth."""
+        for i in np.flatnonzero(self._whole & ~self._proved & ~self.lone() & (self._traits & TAILED == 0)).tolist():
+            problem = self._problem(i)
+            self._proved[i] = self._improver.bounds.separated(problem.points, problem.labels)
 
-    def margins(self, points: Array, bounds: Ints, wanted: Ints, whole: Bools) -> Floats:
-        """Of objects, as `Bounds.margins`."""
-        margins = self.bounds.margins(points, bounds, wanted)
-        if self._proves_tails and (points["traits"] & TAILED).any():
-            for k in np.flatnonzero((margins == -math.inf) & whole[wanted]).tolist():
-                margins[k] = self._tail_bounds.margin(points[bounds[wanted[k]] : bounds[wanted[k] + 1]])
-        return margins
-
-    def improve(self, problems: list[_Problem]) -> None:
-        for problem in problems:
-            self.search.converge(problem.points, problem.labels)
-        self._solve_exactly(problems)
-        changed = self._search_deeply([problem for problem in problems if not problem.proved])
-        # A better partition rules out more columns, so the budget may suffice now.
-        self._solve_exactly(changed)
-
-    def _solve_exactly(self, problems: Iterable[_Problem]) -> None:
-        programs = []
-        for problem in problems:
-            if problem.whole and self._is_small(problem):
-                try:
-                    programs += self._exact_programs(problem)
-                except OverBudget:
-                    continue
-                problem.proved = True  # unless a program is left unfinished
-        self._run(programs)
-
-    def _is_small(self, problem: _Problem) -> bool:
-        depth = greatest_depth(self._budget, problem.traits)
-        return len(problem.points) <= MAX_POINTS and np.bincount(problem.labels).max() <= depth
-
-    def _prices(self, points: Array, labels: Ints, traits: int) -> Floats:
-        """Any shares of the objects' ln W will do. Those of the bounds rule out the most."""
-        if not traits:
-            return self.bounds.prices(points, labels)
-        return (self.search.weights(points, labels) / np.bincount(labels))[labels]
-
-    def _exact_programs(self, problem: _Problem) -> list[_Program]:
-        """One for each independent part that no bound proves."""
-        parts = independent_parts(problem.points, problem.labels, self._prior)
-        self.search.renumber(parts)
-        programs = []
-        for rows in Groups.by(parts):
-            points, labels = problem.points.take(rows), problem.labels[rows]
-            self.search.renumber(labels)
-            if not problem.traits and self.bounds.separated(points, labels):
-                continue
-            columns = self._enumerator.columns(points, labels, self._prices(points, labels, problem.traits))
-            if columns is None:
-                continue
-            if len(columns.weights):
-                programs.append(_Program(problem, rows, columns))
-            else:  # nothing is worth joining
-                self._adopt(problem, rows, np.arange(len(rows)))
-        return programs
-
-    def _search_deeply(self, problems: list[_Problem]) -> list[_Problem]:
-        """Lets the program choose among the present objects and their trials, in rounds. Returns what changed."""
-        changed: set[_Problem] = set()
-        improving = problems
-        for _ in range(_ROUNDS):
-            improving = self._run([program for problem in improving if (program := self._trial_program(problem))])
-            for problem in improving:
-                self.search.converge(problem.points, problem.labels)
-            changed.update(improving)
-        return [problem for problem in problems if problem in changed]
-
-    def _trial_program(self, problem: _Problem) -> _Program | None:
-        proposals = self._trials.propose(problem.points, problem.labels)
-        if not proposals:
-            return None
-        everything = np.arange(len(problem.points))
-        members, sizes, weights = [], [], []
-        for rows, labels in [(everything, problem.labels), *proposals]:
-            members.append(rows[order_by(labels)])
-            sizes.append(np.bincount(labels))
-            weights.append(self.search.weights(problem.points.take(rows), labels))
-        columns = Columns(len(everything), np.concatenate(members), np.concatenate(sizes), np.concatenate(weights))
-        return _Program(problem, everything, columns)
-
-    def _run(self, programs: list[_Program]) -> list[_Problem]:
-        """Solves each program, and keeps what is better. Returns the problem of each one that was."""
-        improved = []
-        for program, choice in zip(programs, choose([program.columns for program in programs]), strict=True):
-            self.programs += 1
-            self.branched += choice.branched
-            if not choice.optimal:
-                program.problem.proved = False
-            if self._adopt(program.problem, program.rows, program.columns.labels(choice.chosen)):
-                improved.append(program.problem)
-        return improved
-
-    def _adopt(self, problem: _Problem, rows: Ints, labels: Ints) -> bool:
-        """Regroups some rows, if that is better."""
-        trial = problem.labels.copy()
-        trial[rows] = labels + len(trial)
-        self.search.renumber(trial)
-        objective = self.search.objective
-        better = objective(problem.points, trial) > objective(problem.points, problem.labels) + TOLERANCE
-        if better:
-            problem.labels[:] = trial
-        return better
+    def solution(self) -> Solution:
+        improver, first_label = self._improver, np.repeat(self._starts, self._sizes)
+        scores = score_all(improver.search, self._points, self._labels, self._bounds)
+        self._margin[~self.lone()] = -math.inf
+        scores["runner_up"] += np.where(scores["runner_up"] >= 0, first_label, 0)
+        labels = self._labels + first_label
+        return Solution(
+            labels, scores, self._proved, self._margin, Work(improver.programs, improver.branched, self._bounded)
+        )
 
 
 def solve(
@@ -181,30 +124,11 @@ def solve(
     Problem i is `sky[bounds[i]:bounds[i + 1]]`, in order of exposure, and its labels are 0, 1, 2... Only a `whole`
     one, which links to nothing outside itself, can be proved.
     """
-    starts, sizes = bounds[:-1], np.diff(bounds)
-    points, labels = project_groups(sky, bounds, vectors_of(sky.take(starts))), labels.copy()
-    solver = _Solver(int(sizes.max()), prior, budget, proves_tails)
-
+    problems = _Problems(sky, bounds, labels, whole, prior, budget)
     # Most problems are one object, whose margin settles it.
-    margin = np.full(len(whole), -math.inf)
-    lone = np.flatnonzero(np.maximum.reduceat(labels, starts) == 0)
-    margin[lone] = solver.margins(points, bounds, lone, whole)
-    proved = whole & (margin > SAFE_MARGIN)
-
-    unsettled = {
-        i: _Problem(points[bounds[i] : bounds[i + 1]], labels[bounds[i] : bounds[i + 1]], bool(whole[i]))
-        for i in np.flatnonzero(margin <= SAFE_MARGIN).tolist()
-    }
-    solver.improve(list(unsettled.values()))
-    now_lone = np.flatnonzero(np.maximum.reduceat(labels, starts) == 0)
-    joined = np.setdiff1d(now_lone, lone)
-    margin[np.setdiff1d(lone, now_lone)], margin[joined] = -math.inf, solver.margins(points, bounds, joined, whole)
-    for i, problem in unsettled.items():
-        if problem.labels.any():
-            proved[i] = problem.proved or (problem.whole and solver.bounds.separated(problem.points, problem.labels))
-        else:
-            proved[i] = problem.proved or (problem.whole and margin[i] > SAFE_MARGIN)
-
-    scores, first_label = score_all(solver.search, points, labels, bounds), np.repeat(starts, sizes)
-    scores["runner_up"] += np.where(scores["runner_up"] >= 0, first_label, 0)
-    return Solution(labels + first_label, scores, proved, margin, solver.programs, solver.branched)
+    lone = problems.lone()
+    problems.settle_lone(np.flatnonzero(lone), proves_tails)
+    problems.improve()
+    problems.settle_lone(np.flatnonzero(problems.lone() & ~lone), proves_tails)
+    problems.prove_apart()
+    return problems.solution()

@@ -13,7 +13,7 @@ Branch and bound over the mean and the scale shows that the greatest t gains sta
 """
 
 cimport cython
-from libc.math cimport INFINITY, isnan, lgamma, log, sqrt
+from libc.math cimport INFINITY, isnan, log, sqrt
 from libc.stdint cimport int64_t
 
 from stream_xmatch._model cimport bayes
@@ -77,6 +77,7 @@ cdef class TailBounds:
     cdef double[3] whole  # the mean and the scale of the whole object
     cdef double sigma  # of a typical member, as quoted
     cdef Py_ssize_t boxes, failed_size
+    cdef readonly Py_ssize_t work  # so far: each box times its members
     # For each corner of a box and each level of gain, how many members have it, and their summed gain.
     cdef int64_t[:, ::1] counts
     cdef double[:, ::1] sums
@@ -107,6 +108,7 @@ cdef class TailBounds:
                 else:
                     least = self.shortfall
                 self.shortfall = (least + most) / 2
+        self.work += self.boxes * len(members)
         return MARGIN if proved else -INFINITY
 
     cdef double _bound_sizes(self):
@@ -134,7 +136,7 @@ cdef class TailBounds:
         cdef const double[::1] greatest_losses = np.cumsum(-np.sort(np.negative(self.losses[:n])))
         cdef double of_scale = max(1 - NOISY - 1 / least_a, 0.0) * log(MOST_VARIANCE), of_size, share
         for t in range(2, n):
-            of_size = self.prior.size * lgamma(t) - log(t) - least_ln_k[t - 1] / t - t * rest
+            of_size = self.prior.size * bayes.ln_gamma(t) - log(t) - least_ln_k[t - 1] / t - t * rest
             of_size += of_scale - self.prior.join - self.prior.pair
             share = 1 / (t * least_a)
             self.of_gains[t], self.of_size[t] = 1 - share, of_size + share * greatest_losses[t - 1]

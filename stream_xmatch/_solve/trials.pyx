@@ -2,7 +2,7 @@
 
 cimport cython
 from libc.math cimport M_PI, atan2, cos, hypot, isnan, sin
-from libc.stdint cimport int64_t
+from libc.stdint cimport int64_t, uint8_t
 from libc.stdlib cimport qsort
 
 from stream_xmatch._model cimport track as tracking
@@ -82,20 +82,43 @@ cdef class Trials:
 
     def propose(self, const Point[::1] points, const int64_t[::1] labels):
         """Each object's best trial, where that beats what stands: its rows, and their labels among themselves."""
+        cdef Py_ssize_t objects = self._begin(points, labels)
+        proposals = []
+        for centre in range(objects):
+            with nogil:
+                self._try(points, labels, centre, objects)
+            if self.improved:
+                proposals.append((np.array(self.row_in_problem[:self.size]), np.array(self.best[:self.size])))
+        return proposals
+
+    def can_improve(self, const Point[::1] points, const int64_t[::1] labels, const int64_t[::1] bounds, wanted):
+        """Whether `propose` has anything for each of some problems. Problem i is `points[bounds[i]:bounds[i + 1]]`."""
+        cdef const int64_t[::1] problems = wanted
+        cdef uint8_t[::1] found = np.zeros(len(problems), bool)
+        with nogil:
+            for k in range(len(problems)):
+                first, end = bounds[problems[k]], bounds[problems[k] + 1]
+                objects = self._begin(points[first:end], labels[first:end])
+                for centre in range(objects):
+                    if not found[k]:
+                        found[k] = self._try(points[first:end], labels[first:end], centre, objects)
+        return found.base
+
+    cdef Py_ssize_t _begin(self, const Point[::1] points, const int64_t[::1] labels) noexcept nogil:
         cdef Py_ssize_t objects = self.search.fitter.fit_all(points, labels, self.all_tracks)
         for i in range(len(points)):
             self.all_members[i] = self.search.fitter.members[i]
         for label in range(objects):
             self.radius[label] = contest_radius(&self.all_tracks[label], self.prior)
-        proposals = []
-        for centre in range(objects):
-            with nogil:
-                self._choose_rivals(centre, objects)
-                self._gather(points, labels)
-                self._try_moves(centre)
-            if self.improved:
-                proposals.append((np.array(self.row_in_problem[:self.size]), np.array(self.best[:self.size])))
-        return proposals
+        return objects
+
+    cdef bint _try(
+        self, const Point[::1] points, const int64_t[::1] labels, Py_ssize_t centre, Py_ssize_t objects
+    ) noexcept nogil:
+        self._choose_rivals(centre, objects)
+        self._gather(points, labels)
+        self._try_moves(centre)
+        return self.improved
 
     cdef void _choose_rivals(self, Py_ssize_t centre, Py_ssize_t objects) noexcept nogil:
         """Ranks `centre`, and then the closest objects whose contest discs meet its own."""

@@ -210,6 +210,11 @@ class Database:
                 hot = family = None  # in a traceback they would keep the store locked
         self._remember(writes)
 
+    def sync(self) -> None:
+        """Makes all writes so far durable. Unlike a synced write, it lets other threads run meanwhile."""
+        with self._failures("write"):
+            self._db.flush_wal(True)
+
     def _remember(self, writes: Writes) -> None:
         """The next steps often want the same pages and logs, and a read from RocksDB costs several copies."""
         written = self._written

@@ -58,8 +58,11 @@ class IdLookup:
         first[order] = np.repeat(order[same[:-1]], np.diff(same))
         stored = join(self._values, ENTRY)
         counts = lengths(self._values, ENTRY)
-        stored_places = np.repeat(np.arange(len(counts)), counts) << 8 | stored["low"]
-        stored_order = np.argsort(stored_places)
+        stored_places = np.repeat(np.arange(len(counts)) << 8, counts) | stored["low"]
+        asked = np.zeros(len(counts) << 8 if len(stored) else 0, bool)
+        asked[places[counts[self._bucket] > 0]] = True
+        stored_order = np.flatnonzero(asked[stored_places])
+        stored_order = stored_order[np.argsort(stored_places[stored_order])]
         at = find(stored_places[stored_order], places)
         expected = own[first]
         expected[at >= 0] = stored["fingerprint"][stored_order[at[at >= 0]]]

@@ -193,9 +193,3 @@ def holders_of_alias(store: Store, name: str) -> list[int]:
 
 def proved_objects(store: Store) -> int:
     return sum(int((objects["flags"] & PROVED != 0).sum()) for _, objects in walk(store.db))
-
-
-def sample_objects(store: Store, count: int = 10_000) -> Array:
-    """About this many, from all over the store, and at least one of each page."""
-    stride = store.totals.objects // count + 1
-    return join([objects.take(np.arange(0, len(objects), stride)) for _, objects in walk(store.db)], OBJECT)

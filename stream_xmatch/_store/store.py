@@ -84,6 +84,14 @@ def _set_positions(writes: Writes, positions: Mapping[str, Any] | None) -> None:
             writes.put(key, _json(value))
 
 
+def first_writes() -> Writes:
+    writes = Writes()
+    writes.put(keys.FORMAT, _json({"version": FORMAT_VERSION, "id": str(uuid.uuid4())}))
+    writes.put(keys.MODEL, _json(Model().to_json()))
+    writes.put(keys.TOTALS, _json(asdict(Totals())))
+    return writes
+
+
 def is_store(path: Path) -> bool:
     return (path / _FOLDER / "CURRENT").exists()
 
@@ -125,11 +133,7 @@ class Store:
         db = Database(path / _FOLDER, read_only)
         try:
             if create and not read_only and db.get(keys.FORMAT) is None and next(db.entries(), None) is None:
-                writes = Writes()
-                writes.put(keys.FORMAT, _json({"version": FORMAT_VERSION, "id": str(uuid.uuid4())}))
-                writes.put(keys.MODEL, _json(Model().to_json()))
-                writes.put(keys.TOTALS, _json(asdict(Totals())))
-                db.write(writes, sync=True)
+                db.write(first_writes(), sync=True)
             store = cls(path, db)
             if not read_only:
                 store._migrate()

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from stream_xmatch._arrays import Array, Bools, order_by
+from stream_xmatch._arrays import Array, Bools, Ints, order_by
 from stream_xmatch._model import arrow, records
 from stream_xmatch._model.detections import MOTION, SOLAR_SYSTEM, TAI
 from stream_xmatch._model.photometry import band_names, quoted_fluxes
@@ -116,8 +116,12 @@ def object_table(store: Store, objects: Array, **extra: Array) -> pa.Table:
     )
 
 
+def reading_order(rows: Array) -> Ints:
+    return order_by(rows["object"], rows["mjd"], rows["exposure"], rows["id"])
+
+
 def in_reading_order(rows: Array) -> Array:
-    return rows.take(order_by(rows["object"], rows["mjd"], rows["exposure"], rows["id"]))
+    return rows.take(reading_order(rows))
 
 
 def text_columns_of(stores: Sequence[Store]) -> int:

@@ -122,7 +122,7 @@ def test_ids_that_restart_within_a_streamed_table_are_derived(shell):
 @pytest.mark.parametrize(
     "flag",
     [
-        "--sigma 0.5", "--epoch 2016.0", "--frame galactic", "--table 2", "--with-history", "--column corr=mag",
+        "--sigma 0.5", "--epoch 2016.0", "--frame galactic", "--table 2", "--with-history", "--column corr=size",
         "--survey ztf",
     ],
 )  # fmt: skip

@@ -115,7 +115,7 @@ def test_pyvo_searches_it(url):
     with pytest.raises(pyvo.dal.DALQueryError, match="the cone holds over 20 objects"):
         service.search((0, -1), 0.5)
     nearest = service.search((0, -1), 0.5, MAXREC=20)
-    assert (len(nearest), nearest.infos["QUERY_STATUS"]) == (20, "OVERFLOW")
+    assert (len(nearest), nearest.votable.resources[0].infos[0].value) == (20, "OVERFLOW")
     with pytest.raises(pyvo.dal.DALQueryError, match="SR must be a number from 0 to 1"):
         service.search((0, -1), 2)
 

@@ -59,7 +59,7 @@ def test_the_package_finds_its_data_away_from_the_checkout(unpacked, tmp_path):
 import stream_xmatch
 from stream_xmatch._dashboard.routes import Routes
 from stream_xmatch._events.decode import event_schema
-print(stream_xmatch.__file__, event_schema()["name"], Routes(None).answer("/").status)
+print(stream_xmatch.__file__, event_schema()["name"], Routes(None).answer("/", {}).status)
 """
     variables = {**os.environ, "PYTHONPATH": str(unpacked), "PYTHONDONTWRITEBYTECODE": "1"}
     result = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=variables, capture_output=True, text=True)

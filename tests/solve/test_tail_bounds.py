@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 
 import stream_xmatch as sx
-from stream_xmatch._engine.admission import quoted_rows
+from stream_xmatch._engine.screening import quoted_rows
 from stream_xmatch._model.placing import place
-from stream_xmatch._model.records import Prior
+from stream_xmatch._model.records import MOVES, Prior
 from stream_xmatch._model.settings import Model, Settings
 from stream_xmatch._model.sky import vectors_of
 from stream_xmatch._model.summary import project_groups
+from stream_xmatch._solve.cuts import best_left_whole
 from stream_xmatch._solve.search import Search
 from stream_xmatch._solve.tail_bounds import TailBounds
 from stream_xmatch._solve.trials import Trials
@@ -50,6 +51,26 @@ def test_what_it_proves_no_partition_beats():
     assert verdicts[False, True] == 0
     assert verdicts[False, False] > 50
     assert verdicts[True, True] > verdicts[True, False]
+
+
+@pytest.mark.parametrize("motion", [False, True])
+def test_ceilings_prove_nearly_every_shallow_star_that_no_partition_beats_and_no_other(motion):
+    verdicts = Counter()
+    for seed in range(300):
+        rng = np.random.default_rng(seed)
+        points, prior = problem(rng, n := int(rng.integers(2, 8)), lobes=0.6, densest=6)
+        points["epoch"] = np.sort(rng.uniform(0, 3, n))
+        points["traits"] |= MOVES * motion
+        search = Search(n, prior)
+
+        def weigh(rows, points=points, search=search):
+            return search.objective(points.take(rows), np.zeros(len(rows), np.int64))
+
+        is_best = weigh(range(n)) > brute_force(points, None, range(n), without_whole=True, weigh=weigh)
+        verdicts[is_best, bool(best_left_whole(points, np.array([0, n]), np.array([0]), prior)[0])] += 1
+    assert verdicts[False, True] == 0
+    assert verdicts[False, False] > 30
+    assert verdicts[True, True] > 4 * verdicts[True, False]
 
 
 def test_what_it_proves_at_depth_no_search_improves():

@@ -17,6 +17,7 @@ REFERENCES = "stream_xmatch_references"  # a key of a schema, with those that de
 _VALUES = {"int": Code.LONG, "long": Code.LONG, "enum": Code.LONG, "float": Code.FLOAT, "double": Code.DOUBLE}
 _VALUES |= {"boolean": Code.BOOLEAN, "string": Code.STRING, "bytes": Code.STRING}
 _WIDTHS = {"float": 4, "double": 8, "boolean": 1}
+_LONGEST_RUN = 15
 
 
 @dataclass(frozen=True)
@@ -84,8 +85,16 @@ class Program:
 
     def _record(self, fields: Any, wanted: Mapping[str, Wanted], space: str, depth: int) -> None:
         last = max((i for i, field in enumerate(fields) if field["name"] in wanted), default=-1)
+        run: list[int] | None = None  # the step that passes over the fields just before
         for i, field in enumerate(fields):
-            self._add(field["type"], wanted.get(field["name"]), space, depth + 1)
+            width = next((width for name, width in _WIDTHS.items() if field["type"] == ["null", name]), 0)
+            if field["name"] in wanted or not width:
+                self._add(field["type"], wanted.get(field["name"]), space, depth + 1)
+                run = None
+            else:
+                if run is None or run[1] == _LONGEST_RUN:
+                    run = self._steps[self._emit(Code.OPTIONALS)]
+                run[1:], self._visits = (run[1] + 1, run[2] | width << 4 * run[1]), self._visits + 1
             if depth == 0 and i == last:
                 self._emit(Code.ENOUGH)
 

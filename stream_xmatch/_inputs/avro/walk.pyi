@@ -21,6 +21,7 @@ class Code(IntEnum):
     OWN = 14
     ENOUGH = 15
     END = 16
+    OPTIONALS = 17
 
 class Status(IntEnum):
     DONE = 0

@@ -24,6 +24,7 @@ cpdef enum Code:  # A step is (code, a, b). For a value, `a` is the slot that ke
     OWN  # and to the record's own row again
     ENOUGH  # nothing further is wanted
     END
+    OPTIONALS  # a such unions with null first, as most of an alert's fields are. Each size is four bits of b
 
 cpdef enum Status:
     DONE, TRUNCATED, CORRUPT, NEEDS_ROWS, NEEDS_TEXT
@@ -86,7 +87,9 @@ cdef class Walker:
         while status == DONE:
             code, a = steps[step, 0], steps[step, 1]
             step += 1
-            if code == OPTIONAL:
+            if code == OPTIONALS:
+                status = self._optionals(a, steps[step - 1, 2])
+            elif code == OPTIONAL:
                 status = self._optional(a, steps[step - 1, 2])
             elif code == JUMP:
                 step = a
@@ -165,6 +168,24 @@ cdef class Walker:
         if branch != 0 and branch != 2:
             return CORRUPT
         return self._skip(1 + size if branch == 2 * filled_branch else 1)
+
+    cdef inline Status _optionals(self, int64_t count, int64_t sizes) noexcept nogil:
+        cdef Py_ssize_t at = self.at
+        cdef Status status = DONE
+        if 9 * count > self.end - at:  # near the end, each read needs its own check
+            while sizes and status == DONE:
+                status, sizes = self._optional(1, sizes & 15), sizes >> 4
+            return status
+        while sizes:
+            if self.data[at] == 2:
+                at += 1 + (sizes & 15)
+            elif self.data[at] == 0:
+                at += 1
+            else:
+                return CORRUPT
+            sizes >>= 4
+        self.at = at
+        return DONE
 
     cdef inline Status _fixed(self, Py_ssize_t size, int64_t slot, Kind kind) noexcept nogil:
         cdef uint64_t bits = 0

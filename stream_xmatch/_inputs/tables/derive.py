@@ -46,7 +46,8 @@ def guessed_id(picks: Mapping[str, Pick]) -> Pick | None:
 
 def identities(detections: Detections) -> Array:
     """For each row that has an id: a hash of its survey and id, and one of its exposure, position and time."""
-    d = detections[detections.detection_id.kinds != MISSING]
+    named = detections.detection_id.kinds != MISSING
+    d = detections if named.all() else detections[named]
     surveys = digests(Ids.from_values(d.surveys))[d.survey]
     content = ids_from_content(d.exposure_id, d.ra, d.dec).numbers.view(np.uint64)
     return np.array([_mix(_mix(surveys) ^ digests(d.detection_id)), _mix(content ^ _bits(d.mjd))])
@@ -54,6 +55,8 @@ def identities(detections: Detections) -> Array:
 
 def clashes(identities: Array) -> int:
     """How many rows have the id of another that is not their copy."""
+    if np.diff(np.sort(identities[0])).all():  # which is usual, and much quicker to see
+        return 0
     ids, content = identities[:, np.argsort(identities[0])]
     return int(((ids[1:] == ids[:-1]) & (content[1:] != content[:-1])).sum())
 

@@ -1,0 +1,125 @@
+"""Takes all of a match's rows into memory, setting aside what is unusable and skipping repeats."""
+
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Callable
+
+import numpy as np
+
+from stream_xmatch._arrays import Array, Groups, Ints, find, runs
+from stream_xmatch._engine.counters import Counters
+from stream_xmatch._engine.screening import CONFLICT, Screened
+from stream_xmatch._model.detections import Batch, Reject
+from stream_xmatch._model.photometry import has_flux, photometry_in
+from stream_xmatch._model.records import ROW, TEXT_ALIAS, TEXT_EXPOSURE, TEXT_ID
+from stream_xmatch._model.settings import Model, Settings
+from stream_xmatch._store.dictionary import Texts, namespace, number_exposures
+from stream_xmatch._store.index import fingerprints
+from stream_xmatch._store.store import Store, Transaction
+
+_AMPLE_ROWS = 4_000_000
+
+Trace = Callable[[int], tuple[str, bytes]]
+
+
+class _Ids:
+    """Those of one namespace with their rows, in sorted runs that are merged as they grow alike."""
+
+    def __init__(self) -> None:
+        self._runs: list[tuple[Ints, Ints]] = []
+
+    def rows_of(self, ids: Ints) -> Ints:
+        """-1 for an id that is new."""
+        result = np.full(len(ids), -1)
+        for known, rows in self._runs:
+            if (found := (at := find(known, ids)) >= 0).any():
+                result[found] = rows[at[found]]
+        return result
+
+    def add(self, ids: Ints, rows: Ints) -> None:
+        """They are sorted, and new."""
+        while self._runs and len(self._runs[-1][0]) <= len(ids):
+            ids, rows = map(np.concatenate, zip(self._runs.pop(), (ids, rows), strict=True))
+            order = np.argsort(ids, kind="stable")
+            ids, rows = ids[order], rows[order]
+        self._runs.append((ids, rows))
+
+
+class Intake:
+    """The store gives numbers to surveys, exposures and text, and holds no detection."""
+
+    def __init__(self, store: Store, settings: Settings) -> None:
+        self.store, self.counters = store, Counters()
+        self._settings, self._given = settings, 0
+        self._room = np.empty(0, ROW)
+        self._places: list[Ints] = []
+        self._ids: defaultdict[int, _Ids] = defaultdict(_Ids)
+        self._traces: list[tuple[int, Trace | None]] = []
+
+    def add(self, batch: Batch, keep_trace: bool) -> list[Reject]:
+        txn = Transaction(self.store)
+        if not self.counters.stored:
+            txn.model = Model.new(self._settings)
+        screened = Screened(txn, Texts(txn.db), batch, self._settings)
+        rows, (first, new) = screened.rows, self._first_rows(screened.rows)
+        kept = self._append(rows if len(new) == len(rows) else rows.take(new))
+        space = namespace(kept["survey"], kept["flags"] & TEXT_EXPOSURE)
+        kept["exposure"] = number_exposures(txn, space, kept["exposure_id"], kept["mjd"])
+        txn.totals.text_columns |= int(np.bitwise_or.reduce(kept["flags"])) & (TEXT_ID | TEXT_EXPOSURE | TEXT_ALIAS)
+        self.store.commit(txn, None, None)
+        if len(new) < len(rows):
+            self._note_repeats(screened, np.delete(np.arange(len(rows)), new), first)
+
+        self._places.append(self._given + screened.source[new])
+        self._traces.append((self._given, batch.trace if keep_trace else None))
+        self._given += len(batch.detections)
+        rejects = screened.rejects()
+        self.counters += Counters(received=len(batch.detections) + len(batch.rejects), rejected=len(rejects))
+        return rejects
+
+    def _first_rows(self, rows: Array) -> tuple[Ints, Ints]:
+        """For each row, the number of the kept row with its id. And those that are the first with theirs."""
+        all_ids, first, unknown = np.ascontiguousarray(rows["id"]), np.empty(len(rows), np.int64), []
+        space, is_new = namespace(rows["survey"], rows["flags"] & TEXT_ID), np.zeros(len(rows), bool)
+        for alike in Groups.by(space):
+            order = alike[np.argsort(all_ids[alike])]
+            bounds = runs(all_ids[order])
+            leaders, ids = np.minimum.reduceat(order, bounds[:-1]), self._ids[int(space[alike[0]])]
+            known = ids.rows_of(all_ids[leaders])
+            is_new[leaders[known < 0]] = True
+            unknown.append((ids, order, np.diff(bounds), leaders, known))
+        numbers = self.counters.stored + np.cumsum(is_new) - 1
+        for ids, order, counts, leaders, known in unknown:
+            ids.add(all_ids[leaders[known < 0]], numbers[leaders[known < 0]])
+            first[order] = np.repeat(np.where(known < 0, numbers[leaders], known), counts)
+        return first, np.flatnonzero(is_new)
+
+    def _append(self, rows: Array) -> Array:
+        start, end = self.counters.stored, self.counters.stored + len(rows)
+        if end > len(self._room):
+            # What is never written takes no memory.
+            before, self._room = self._room[:start], np.empty(max(3 * end, min(40 * end, _AMPLE_ROWS)), ROW)
+            self._room[:start].view(np.uint8)[:] = before.view(np.uint8)
+        self._room[start:end].view(np.uint8)[:] = rows.view(np.uint8)
+        self.counters.stored = end
+        return self._room[start:end]
+
+    def _note_repeats(self, screened: Screened, repeats: Ints, first: Ints) -> None:
+        rows, conflicting = screened.rows, np.zeros(len(first), bool)
+        conflicting[repeats] = fingerprints(rows.take(repeats)) != fingerprints(self._room.take(first[repeats]))
+        screened.set_aside(conflicting, "conflict", lambda _: CONFLICT)
+        repeats = repeats[~conflicting[repeats]]
+        self.counters.known += len(repeats)
+        lit = repeats[has_flux(rows.take(repeats)) & ~has_flux(self._room.take(first[repeats]))][::-1]
+        photometry_in(self._room)[first[lit]] = photometry_in(rows)[lit]
+
+    def finish(self) -> tuple[Array, Ints]:
+        """The rows in the order given, and the place of each among all the detections that were given."""
+        self._ids.clear()
+        places, self._places = np.concatenate([np.empty(0, np.int64), *self._places]), []
+        return self._room[: self.counters.stored], places
+
+    def trace(self, place: int) -> tuple[str, bytes] | None:
+        """Where a detection came from, and its bytes, if those were kept."""
+        start, trace = self._traces[bisect_right(self._traces, place, key=lambda entry: entry[0]) - 1]
+        return trace(place - start) if trace else None

@@ -1,0 +1,43 @@
+"""Divides a match's rows into neighbourhoods that no link joins, so that each can be solved by itself."""
+
+import numpy as np
+
+from stream_xmatch._arrays import Array, Ints, offsets, order_by
+from stream_xmatch._model.placing import place
+from stream_xmatch._model.settings import Model
+from stream_xmatch._solve.links import Bundles, overlaps
+from stream_xmatch._store.cells import finest_cells
+from stream_xmatch._threads import in_threads
+
+PART_ROWS, _MOST_ROWS = 60_000, 500_000
+_LEAST_COMPONENTS = 256  # that a part should hold, to learn a density from
+_BUNDLED_ROWS = 100_000
+_CELL_BITS = 12  # dropped from the finest cells, which leaves 13 arcsec
+
+
+def independent_parts(rows: Array, model: Model) -> list[Ints]:
+    # A fast star's detections may be linked only by its track, so the fewer edges the better.
+    least = _MOST_ROWS if any(survey.fits_motion for survey in model.surveys.values()) else PART_ROWS
+    if len(rows) < 2 * least:
+        return [np.arange(len(rows))]
+    cell, components = _cells(rows, model)
+    size = max(least, min(_LEAST_COMPONENTS * len(rows) // components, _MOST_ROWS))
+    order = order_by(cell)
+    cell, count = cell[order], max(1, len(rows) // size)
+    cuts = np.searchsorted(cell, cell[np.arange(1, count) * len(rows) // count])
+    return [part for part in np.split(order, cuts) if len(part)]
+
+
+def _cells(rows: Array, model: Model) -> tuple[Ints, int]:
+    """For each row, the nested cell of one row of its component. And the number of components."""
+
+    def bundled(start: int) -> tuple[Ints, Array, Array, Ints]:
+        bundles = Bundles.gather(place(rows[start : start + _BUNDLED_ROWS], model))
+        return bundles.of, bundles.vectors, bundles.radius, finest_cells(bundles.vectors) >> _CELL_BITS
+
+    of, vectors, radius, cell = zip(*in_threads(bundled, range(0, len(rows), _BUNDLED_ROWS)), strict=True)
+    firsts = offsets(np.array([len(each) for each in radius]))
+    group = overlaps(np.concatenate(vectors, axis=1), np.concatenate(radius), np.zeros(firsts[-1], bool))[1]
+    shared = np.concatenate(cell)[group]
+    components = int(np.count_nonzero(group == np.arange(len(group))))
+    return np.concatenate([shared[first + own] for first, own in zip(firsts, of, strict=False)]), components

@@ -1,0 +1,34 @@
+"""Spreads independent jobs over the processor's cores. That pays for jobs that mostly run without the GIL."""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+_MOST_THREADS = 4  # more would wait for the GIL
+_NAME = "solver"
+
+Job = TypeVar("Job")
+Result = TypeVar("Result")
+
+
+def in_threads(function: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]:
+    """The results, in the jobs' order. A job that calls this does the inner ones itself."""
+    threads = min(len(jobs), len(os.sched_getaffinity(0)), _MOST_THREADS)
+    if threads < 2 or threading.current_thread().name.startswith(_NAME):
+        return [function(job) for job in jobs]
+    with ThreadPoolExecutor(threads, _NAME) as pool:
+        return list(pool.map(function, jobs))
+
+
+def ahead(function: Callable[[Job], Result], jobs: Iterable[Job]) -> Iterator[Result]:
+    """The results in turn. A thread works on the next while the caller has this one."""
+    with ThreadPoolExecutor(1, "ahead") as pool:
+        coming: deque[Future[Result]] = deque()
+        for job in jobs:
+            coming.append(pool.submit(function, job))
+            if len(coming) > 1:
+                yield coming.popleft().result()
+        yield from (future.result() for future in coming)
