@@ -49,7 +49,7 @@ def match_at_once(store: Store, rows: Array, numbers: Ints, budget: int) -> Matc
     """Gives the rows of these numbers their objects and scores, in place. The store holds no object."""
     arrivals, draft, counters = _Arrivals(rows, numbers), Draft(Transaction(store), Texts(store.db)), Counters()
     arrive(draft, arrivals, HeldExposures(), counters)
-    thorough = Effort(budget, thorough=True, proves_tails=True)
+    thorough = Effort(budget, thorough=True, proves_deeply=True)
     exposure = draft.sky["exposure"]
     if np.count_nonzero(exposure[1:] != exposure[:-1]) > 1:  # of two exposures, the first placing is already the best
         counters += _review(draft, Effort(budget, learns=False))

@@ -12,7 +12,7 @@ class Effort:
     thorough: bool = False  # as in `refine`, where no stream is waiting
     learns: bool = True  # the density, where the model does
     least_rescore: float = 0.02  # a stored score is published again when it moves by this much
-    proves_tails: bool = False  # which a stream does not, since the next detection would undo it
+    proves_deeply: bool = False  # by branch and bound. A stream does not, since the next detection would undo it
 
     @property
     def group_objects(self) -> int:

@@ -171,7 +171,7 @@ class Engine:
     def prove(self) -> Iterator[Step]:
         """Proves the isolated objects that steps left waiting. It costs at most a part of what they did."""
         unproved, self._unproved = self._unproved, None
-        effort, allowance = replace(self._effort, proves_tails=True), max(self.counters.stored, _LEAST_PROVED)
+        effort, allowance = replace(self._effort, proves_deeply=True), max(self.counters.stored, _LEAST_PROVED)
         for notes in unproved.parts() if unproved else ():
             if allowance < 0:
                 log.info("some deep objects are left unproved; `stream-xmatch refine` goes on with them")

@@ -70,14 +70,14 @@ def _solve(scene: Scene, problems: Problems, rows: Groups, labels: Ints, effort:
         prior, alike = job
         places = ranges(rows.bounds[alike], sizes[alike])
         sky, bounds = scene.sky.take(rows.members[places]), offsets(sizes[alike])
-        part = solve(sky, bounds, labels[places], problems.whole[alike], prior, effort.budget, effort.proves_tails)
+        part = solve(sky, bounds, labels[places], problems.whole[alike], prior, effort.budget, effort.proves_deeply)
         runner_up = part.scores["runner_up"]
         runner_up[:] = np.where(runner_up >= 0, places[runner_up], -1)
         labels[places], proved[alike], margin[alike] = places[part.labels], part.proved, part.margin
         scores.put(places, part.scores)
         return part
 
-    size = _JOB_ROWS // _TAIL_PROOF_COST if effort.proves_tails and (scene.sky["traits"] & TAILED).any() else _JOB_ROWS
+    size = _JOB_ROWS // _TAIL_PROOF_COST if effort.proves_deeply and (scene.sky["traits"] & TAILED).any() else _JOB_ROWS
     by_prior = scene.by_prior(problems.slots.firsts)
     jobs = [(prior, part) for prior, alike in by_prior for part in in_parts(alike, sizes[alike], size)]
     parts = in_threads(run, jobs) if len(labels) > size else list(map(run, jobs))

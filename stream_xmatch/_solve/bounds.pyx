@@ -10,7 +10,7 @@ partitions whose objects are all at rest.
 
 cimport cython
 from libc.math cimport INFINITY, M_PI, cos, fabs, hypot, isnan, log, sin, sqrt
-from libc.stdint cimport int64_t
+from libc.stdint cimport int64_t, uint8_t
 
 from stream_xmatch._model cimport bayes
 from stream_xmatch._model cimport track as tracking
@@ -148,7 +148,7 @@ cdef class Bounds:
         if traits_of(points) & TAILED:
             return False
         cdef const double[::1] prices = self.prices(points, labels)
-        cdef Py_ssize_t objects = refit(points, labels, self.fits), exposures = count_exposures(points), size
+        cdef Py_ssize_t objects = refit(points, labels, self.fits), exposures = count_exposures(points)
         cdef double[::1] reach = np.zeros(objects)
         for i in range(len(points)):
             fit = &self.fits[labels[i]]
@@ -160,21 +160,25 @@ cdef class Bounds:
                 apart = hypot(self.fits[a].mx - self.fits[b].mx, self.fits[a].my - self.fits[b].my)
                 if not apart > reach[a] + reach[b]:
                     return False
+        return bool(self.sound(points, labels).all())
 
+    def sound(self, const Point[::1] points, const int64_t[::1] labels):
+        """For each object, whether no part of it beats its prices."""
+        cdef uint8_t[::1] result = np.zeros(np.max(labels) + 1, bool)
         cdef Point[::1] members = np.empty(len(points), POINT)
-        for label in range(objects):
+        cdef Py_ssize_t size
+        for label in range(len(result)):
             size = 0
             for i in range(len(points)):
                 if labels[i] == label:
                     members[size] = points[i]
                     size += 1
-            if not _is_bounded(members[:size]):
-                return False
-            self._find_slack(members[:size])
-            for t in range(1, size):
-                if not self.slack[t] >= 0:
-                    return False
-        return True
+            if _is_bounded(members[:size]):
+                self._find_slack(members[:size])
+                result[label] = True
+                for t in range(1, size):
+                    result[label] &= self.slack[t] >= 0
+        return result.base
 
     cdef void _find_slack(self, const Point[::1] members) noexcept nogil:
         cdef Py_ssize_t n = len(members)

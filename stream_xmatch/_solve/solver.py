@@ -13,12 +13,15 @@ from stream_xmatch._model.records import MOVES, TAILED, Prior
 from stream_xmatch._model.sky import vectors_of
 from stream_xmatch._model.summary import project_groups
 from stream_xmatch._solve.cuts import best_left_whole
-from stream_xmatch._solve.enumeration import greatest_depth
+from stream_xmatch._solve.enumeration import MAX_POINTS, greatest_depth
 from stream_xmatch._solve.improver import Improver, Problem
 from stream_xmatch._solve.pairing import pair_all
+from stream_xmatch._solve.pricing import priced_out
 from stream_xmatch._solve.scoring import score_all
 from stream_xmatch._solve.tail_bounds import TailBounds
 from stream_xmatch._solve.tolerances import SAFE_MARGIN
+
+_COLUMNS_FOR_A_LOOK = 2  # of the budget, for each time that pricing may look at each detection
 
 
 @dataclass(frozen=True)
@@ -105,6 +108,14 @@ class _Problems:
             problem = self._problem(i)
             self._proved[i] = self._improver.bounds.separated(problem.points, problem.labels)
 
+    def price(self) -> None:
+        """The Gaussian ones that are still unproved."""
+        hopeful = self._whole & ~self._proved & (self._traits == 0) & (self._sizes <= MAX_POINTS)
+        bounds, effort = self._improver.bounds, self._budget // _COLUMNS_FOR_A_LOOK
+        for i in np.flatnonzero(hopeful).tolist():
+            own = self._problem(i).points, self._problem(i).labels
+            self._proved[i] = priced_out(*own, bounds.prices(*own), bounds.sound(*own), self._prior, effort)
+
     def solution(self) -> Solution:
         improver, first_label = self._improver, np.repeat(self._starts, self._sizes)
         scores = score_all(improver.search, self._points, self._labels, self._bounds)
@@ -117,7 +128,7 @@ class _Problems:
 
 
 def solve(
-    sky: Array, bounds: Ints, labels: Ints, whole: Bools, prior: Prior, budget: int, proves_tails: bool = False
+    sky: Array, bounds: Ints, labels: Ints, whole: Bools, prior: Prior, budget: int, proves_deeply: bool = False
 ) -> Solution:
     """Improves the partition `labels`, and never worsens it.
 
@@ -127,8 +138,10 @@ def solve(
     problems = _Problems(sky, bounds, labels, whole, prior, budget)
     # Most problems are one object, whose margin settles it.
     lone = problems.lone()
-    problems.settle_lone(np.flatnonzero(lone), proves_tails)
+    problems.settle_lone(np.flatnonzero(lone), proves_deeply)
     problems.improve()
-    problems.settle_lone(np.flatnonzero(problems.lone() & ~lone), proves_tails)
+    problems.settle_lone(np.flatnonzero(problems.lone() & ~lone), proves_deeply)
     problems.prove_apart()
+    if proves_deeply:
+        problems.price()
     return problems.solution()

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from stream_xmatch._model.detections import Batch
 from stream_xmatch._model.records import Prior
 from stream_xmatch._model.settings import Model
 from stream_xmatch._sim import baselines, scoring
@@ -107,3 +108,16 @@ def test_the_hardest_fields_end_valid_and_beat_the_baselines(tmp_path, field):
         assert not run.objects()["proved"].to_numpy().any()
         for radius in (0.2, 0.5, 1.0):
             assert run.objective() > scoring.objective(mock, baselines.assignment(mock, radius), Prior.of(Model()))
+
+
+def test_shuffled_rows_read_history_once_and_never_share_an_exposure(tmp_path):
+    mock = stars(3, [[0, 0], [0.4, 0], *([30 * i, 0] for i in range(1, 9))], 600)
+    detections, rng = mock.detections(), np.random.default_rng(0)
+    with Run(tmp_path) as run:
+        for number, rows in enumerate(np.split(rng.permutation(len(mock)), 120)):
+            if number == 60:  # a step that is worked out and never committed must leave no trace
+                run.engine.prepare(run.engine.begin(), Batch(detections), None)
+            run.feed(detections[rows])
+        assert run.counters.reread < 15 * run.counters.stored  # every step would make it 60
+        assert run.store.totals.objects == 10
+        run.check()

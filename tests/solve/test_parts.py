@@ -55,6 +55,16 @@ def test_overlaps_finds_every_pair_of_unequal_discs():
         assert ((group[:, None] == group) == (expected[:, None] == expected)).all()
 
 
+def test_overlaps_holds_across_the_whole_sky_and_keeps_layers_apart():
+    rng = np.random.default_rng(4)
+    vectors = unit_vectors(rng.uniform(0, 360, 800), np.degrees(np.arcsin(rng.uniform(-1, 1, 800))))
+    radius, layer = np.exp(rng.normal(7, 1.6, 800)), rng.choice([-5, 2**50, 7], 800)
+    meet = np.linalg.norm(vectors[:, :, None] - vectors[:, None], axis=0) <= (radius[:, None] + radius) * ARCSEC
+    for within, expected in ((None, meet), (layer, meet & (layer[:, None] == layer))):
+        pairs = overlaps(vectors, radius, np.ones(800, bool), within=within)[0]
+        assert sorted(map(sorted, pairs.tolist())) == np.argwhere(np.triu(expected, 1)).tolist() != []
+
+
 def test_a_fractional_lp_goes_to_branch_and_bound():
     triangle = Columns(3, np.array([0, 1, 1, 2, 0, 2]), np.array([2, 2, 2]), np.array([10.0, 10.0001, 10.0]))
     chain = Columns(3, np.array([0, 1, 1, 2]), np.array([2, 2]), np.array([5.0, 4.0]))
