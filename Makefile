@@ -7,6 +7,8 @@ RELEASE ?= b1f0729
 DEV := .venv
 DEMO := .venv-demo
 CYTHON := $(shell find stream_xmatch -name '*.pyx' -o -name '*.pxd')
+CORE_TESTS := $(addprefix tests/,core model solve engine store shard stateful fuzz catalogs/test_large.py \
+	inputs/test_avro.py inputs/test_packets.py inputs/test_limits.py inputs/test_photometry.py)
 PIP := -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
 .PHONY: demo test quick test-checked lint coverage fuzz soak install-check upgrade-check clean
@@ -22,7 +24,7 @@ quick: $(DEV)/built
 
 test-checked: $(DEV)/built
 	$(call variant,checked)
-	$(call using,checked) $(DEV)/bin/python -m pytest -o pythonpath="build/checked ." -m "not slow" --ignore tests/accuracy $(PYTEST_ARGS)
+	$(call using,checked) $(DEV)/bin/python -m pytest -o pythonpath="build/checked ." -m "not slow" $(CORE_TESTS) $(PYTEST_ARGS)
 
 lint: $(DEV)/built
 	$(DEV)/bin/ruff check .

@@ -32,9 +32,10 @@ from stream_xmatch._store.store import Store
 PEER = [sys.executable, "-m", "benchmarks.peer"]
 # The innermost of these functions on the stack takes the time.
 STAGES = {
-    "Database.write": "writing and syncing the store",
+    "Database.write": "writing the store",
+    "Engine.prove": "proving what is left at the end",
     "Database.get_all": "reading the store",
-    "Replay._await_delivery": "waiting for the events file",
+    "Replay._await_delivery": "waiting for the sync and the events file",
     "Admission.__init__": "checking rows and ids",
     "arrive": "finding neighbours and placing detections",
     "plan": "finding components",

@@ -150,7 +150,8 @@ def packets(folder, options):
         size = np.mean([len(template.packet) for template in templates]) / 1000
         print(f"{name}: {total:,} packets of {size:.0f} kB; a second:", {k: round(v) for k, v in rates.items()})
         verdict(f"{name}, whole process against full decoding", rates["ours"] / rates["full"], at_least=target)
-        print(f"{name}: {rates['ours'] / rates['limit']:.0%} of a loop that decodes nothing")
+        verdict(f"{name}, against a loop that decodes nothing", rates["ours"] / rates["limit"], at_least=0.7)
+        verdict(f"{name}, peak resident memory", max(memory), at_most=1000, unit=" MB")
 
 
 def latency(folder, options):
@@ -173,6 +174,8 @@ def latency(folder, options):
             follower.close()
         p50, p99 = np.percentile(delays[1:], [50, 99])  # the first visit waits for the service to start
         print(f"{name}, {count} visits of {stars:,}: p50 {p50:.2f} s, p99 {p99:.2f} s", flush=True)
+        if count <= 20:
+            print("  each:", " ".join(f"{delay:.2f}" for delay in delays[1:]))
 
 
 def _last_arrival(follower, alerts):

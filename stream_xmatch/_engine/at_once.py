@@ -55,12 +55,13 @@ def match_at_once(store: Store, rows: Array, numbers: Ints, budget: int) -> Matc
         counters += _review(draft, Effort(budget, learns=False))
     draft.begin_again()
     draft.make_due(draft.linkable())
+    owners = draft.owner.copy()
     counters += _review(draft, thorough)
     scatter = Scatter.of(draft)
-    # The densities were learnt from a partition that was made without any.
     draft.begin_again()
-    draft.make_due(drifted(draft))
-    counters += _review(draft, thorough)
+    if (draft.owner != owners).any():  # then the densities were learnt from another partition
+        draft.make_due(drifted(draft))
+        counters += _review(draft, thorough)
 
     first = np.full(len(draft.objects), len(rows))
     np.minimum.at(first, draft.owner, arrivals.numbers)

@@ -29,6 +29,7 @@ cpdef enum Action:  # what is done with a component
 
 cdef enum:
     PROVABLE_SPAN_ARCSEC = 3600  # one tangent plane distorts chi2 by the square of its span in radians
+    COSTLY_IN_A_STEP = 32  # components; the rest are left for `refine` to prove
 
 cdef double CERTAIN = 6.5  # a margin at which no member's probability is in doubt, so that none needs revising
 cdef double SAFE_MARGIN = tolerances.SAFE_MARGIN
@@ -104,6 +105,10 @@ cdef class Rules:
         cdef bint has_margin = component.objects == 1 and not component.traits & TAILED
         return self.is_small(component) or (has_margin and self.is_worth_trying(component))
 
+    cdef bint is_costly(self, Facts component) noexcept:
+        """With tails, neighbours that do not compete are proved only by fitting every association among them."""
+        return not self.thorough and component.traits & TAILED and component.objects > 1 and component.deepest > 2
+
     cdef bint is_sound(self, Facts group) noexcept:
         """It is one object whose margin stands, so its history could change nothing."""
         cdef double enough = CERTAIN if group.deepest <= YOUNG else SAFE_MARGIN
@@ -145,9 +150,13 @@ cdef class Rules:
         """For each component, its Action, and whether it is closed."""
         cdef const int64_t[::1] slots = components.members, bounds = components.bounds
         cdef uint8_t[::1] actions = np.empty(len(components), np.uint8), closed = np.empty(len(components), bool)
+        cdef Py_ssize_t costly = 0
         for c in range(len(bounds) - 1):
             component = self.facts(slots, bounds[c], bounds[c + 1])
             actions[c], closed[c] = self.action(component), self.is_closed(component)
+            if actions[c] == SOLVE and self.is_costly(component):
+                costly += 1
+                actions[c] = SOLVE if costly <= COSTLY_IN_A_STEP else DIVIDE
         return actions.base, closed.base
 
     def due(self, contests):

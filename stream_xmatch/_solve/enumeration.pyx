@@ -184,7 +184,8 @@ cdef class Enumerator:
         By Minkowski's inequality the joint precision is at least the sum of the members', and a weight gains at most
         1/nu. A motion of a member's own has no such bound.
         """
-        cdef double total = (size - 1) * self.prior.join + self.prior.size * bayes.ln_gamma(size) - self.prior.pair, k = 0
+        cdef double total = (size - 1) * self.prior.join + self.prior.size * bayes.ln_gamma(size) - self.prior.pair
+        cdef double k = 0
         for member in range(size):
             point = &self.points[self.chosen[member]]
             if point.vx_precision > 0:

@@ -3,7 +3,7 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from stream_xmatch._engine import arrival
+from stream_xmatch._engine import held
 from stream_xmatch._limits import MAX_RIVALS
 from stream_xmatch._model.detections import Detections
 from stream_xmatch._model.ids import Ids
@@ -49,7 +49,7 @@ def test_a_pile_of_duplicates_takes_little_memory_and_is_refused_in_the_end(tmp_
 
 
 def test_a_late_poor_position_does_not_hold_a_whole_field_in_memory(tmp_path, monkeypatch):
-    monkeypatch.setattr(arrival, "_PART_DETECTIONS", 1000)
+    monkeypatch.setattr(held, "_PART_DETECTIONS", 1000)
     stars = np.random.default_rng(0).uniform(-300, 300, (500, 2))
     with Run(tmp_path) as run:
         run.feed(

@@ -41,6 +41,7 @@ def _record(name, /, **fields):
 
 
 _ITEM = _record("Item", skipped=["float", "null"], number=["null", "long", "double", "float"], word=["null", "string"])
+_OPTIONAL = {f"optional{i}": ["null", ("float", "boolean", "double")[i % 3]] for i in range(17)}
 _EVERY_TYPE = _record(
     "Everything",
     flag="boolean",
@@ -48,7 +49,9 @@ _EVERY_TYPE = _record(
     colour={"type": "enum", "name": "Colour", "symbols": ["red", "blue"]},
     nested={"type": "map", "values": {"type": "array", "items": ["null", "bytes", "int"]}},
     items={"type": "array", "items": _ITEM},
+    **_OPTIONAL,
     last="double",
+    trailing=["null", "float"],
 )
 _PROGRAM = Program(_EVERY_TYPE, {"items": Items({"number": 0, "word": 1}), "last": 0, "colour": 1})
 _PARSED = fastavro.parse_schema(_EVERY_TYPE)
@@ -82,6 +85,9 @@ def walker_seeds():
     items = [{"skipped": 1.0, "number": -(2**63), "word": "é"}, {"skipped": None, "number": 0.5, "word": None}]
     record = {"flag": True, "tag": b"abc", "colour": "blue", "nested": {"k": [None, b"x", 7]}, "last": 2.0}
     for count in (0, 1, 9):
+        record |= {
+            name: None if i % 4 == count else (1.0, True, 1.0)[i % 3] for i, name in enumerate([*_OPTIONAL, "trailing"])
+        }
         fastavro.schemaless_writer(body := io.BytesIO(), _PARSED, {**record, "items": items * count})
         yield body.getvalue()
 
