@@ -1,12 +1,13 @@
 """A finished match in memory: each detection with its object, and how far it lies from its partners."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import pyarrow as pa
 
 from stream_xmatch._arrays import Array, Bools, Floats, Groups, Ints, in_parts, offsets, order_by, ranges
+from stream_xmatch._heap import return_freed_memory
 from stream_xmatch._model import arrow
 from stream_xmatch._model.records import ARCSEC, DUPLICATE
 from stream_xmatch._model.sky import DAYS_IN_A_YEAR, covariances, unit_vectors
@@ -15,6 +16,7 @@ from stream_xmatch._store.tables import detection_table
 from stream_xmatch._threads import in_threads
 
 _SLICE_ROWS, _SAMPLE_ROWS = 130_000, 100_000
+_LARGE_COLUMN = 2_000_000
 _SHOWS_MOTION = 4  # exposures. A line through fewer would hide how far apart they are
 
 
@@ -154,12 +156,16 @@ def _in_order(tables: list[pa.Table], ids: Ints) -> pa.Table:
     own = ids[arrow.to_ints(arrow.plain(columns[0]))]
     order = np.empty(len(own), np.int64)
     order[own - 1] = np.arange(len(own))
+    nulls = cache(pa.nulls)  # they take as much room as values
 
     def sorted_column(number: int) -> arrow.Arrow:
         column = columns.pop(number)
         if column.null_count == len(column):
-            return pa.nulls(len(column), column.type)
-        return column.combine_chunks().take(arrow.from_ints(order))
+            return nulls(len(column), column.type)
+        column = column.combine_chunks()
+        if len(column) > _LARGE_COLUMN:
+            return_freed_memory()
+        return column.take(arrow.from_ints(order))
 
     others = in_threads(sorted_column, range(1, len(schema)))
     return pa.Table.from_arrays([arrow.from_ints(np.arange(1, len(own) + 1)), *others], schema=schema)

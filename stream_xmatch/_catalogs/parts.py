@@ -3,6 +3,7 @@
 import numpy as np
 
 from stream_xmatch._arrays import Array, Ints, offsets, order_by
+from stream_xmatch._heap import return_freed_memory
 from stream_xmatch._model.placing import place
 from stream_xmatch._model.settings import Model
 from stream_xmatch._solve.links import Bundles, overlaps
@@ -35,9 +36,11 @@ def _cells(rows: Array, model: Model) -> tuple[Ints, int]:
         bundles = Bundles.gather(place(rows[start : start + _BUNDLED_ROWS], model))
         return bundles.of, bundles.vectors, bundles.radius, finest_cells(bundles.vectors) >> _CELL_BITS
 
-    of, vectors, radius, cell = zip(*in_threads(bundled, range(0, len(rows), _BUNDLED_ROWS)), strict=True)
-    firsts = offsets(np.array([len(each) for each in radius]))
-    group = overlaps(np.concatenate(vectors, axis=1), np.concatenate(radius), np.zeros(firsts[-1], bool))[1]
-    shared = np.concatenate(cell)[group]
-    components = int(np.count_nonzero(group == np.arange(len(group))))
+    of, *parts = zip(*in_threads(bundled, range(0, len(rows), _BUNDLED_ROWS)), strict=True)
+    firsts = offsets(np.array([len(each) for each in parts[-1]]))
+    vectors, radius, cell = (np.concatenate(each, axis=-1) for each in parts)
+    del parts
+    return_freed_memory()
+    group = overlaps(vectors, radius, np.zeros(len(radius), bool))[1]
+    shared, components = cell[group], int(np.count_nonzero(group == np.arange(len(group))))
     return np.concatenate([shared[first + own] for first, own in zip(firsts, of, strict=False)]), components

@@ -18,6 +18,7 @@ from stream_xmatch._catalogs.suspects import Origin, warn_of_suspects
 from stream_xmatch._engine.at_once import Matched, Refusal, match_at_once
 from stream_xmatch._engine.counters import Counters
 from stream_xmatch._engine.scatter import ScatterWatch
+from stream_xmatch._heap import return_freed_memory
 from stream_xmatch._inputs.batches import steps_of
 from stream_xmatch._inputs.options import ReadOptions
 from stream_xmatch._inputs.problems import Reasons
@@ -74,6 +75,7 @@ class Run:
         for batch in steps_of(self._batches()):
             note(intake.add(batch, intake.counters.received < _TRACED_ROWS and self._held_bytes < _TRACED_BYTES))
         self.counters, (rows, places) = intake.counters, intake.finish()
+        return_freed_memory()
         objects, refusals = self._solve(store, rows)
         if refusals:
             note([reject for refusal in refusals for reject in _rejects(refusal, intake, rows, places)])

@@ -1,7 +1,6 @@
 """The `stream-xmatch` command. Each subcommand's module is imported only when it is used."""
 
 import atexit
-import ctypes
 import gc
 import importlib
 import logging
@@ -13,6 +12,7 @@ from typing import Any
 import click
 
 from stream_xmatch._errors import XMatchError
+from stream_xmatch._heap import keep_freed_memory
 
 COMMANDS = (
     "replay", "consume", "publish", "match", "export", "show", "cone", "calibrate", "refine", "verify", "backup",
@@ -61,21 +61,8 @@ def cli() -> None:
     """
 
 
-def _keep_freed_memory() -> None:
-    """Each step frees large arrays and wants them again. By default glibc would hand them back to the kernel."""
-    trim_threshold, top_pad, mmap_threshold, arena_max = -1, -2, -3, -8
-    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        for option, value in {
-            trim_threshold: 128 << 20,
-            top_pad: 16 << 20,
-            mmap_threshold: 32 << 20,
-            arena_max: 1,
-        }.items():
-            mallopt(option, value)
-
-
 def main() -> None:
-    _keep_freed_memory()
+    keep_freed_memory()
     # Importing makes a million long-lived objects, and the default threshold would scan them again and again.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)

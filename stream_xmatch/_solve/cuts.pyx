@@ -46,7 +46,7 @@ cdef class _Cuts:
         self.prior, self.fitter, self.rows = prior_from(prior), Fitter(MOST_MEMBERS), np.empty(MOST_MEMBERS, np.int64)
 
     cdef bint none_gains(self, const Point[::1] members) noexcept nogil:
-        cdef Py_ssize_t n = len(members), looked_at = 0
+        cdef Py_ssize_t n = len(members)
         cdef uint64_t part, everyone
         if not 1 < n <= MOST_MEMBERS or not self._begin(members):
             return False
@@ -54,14 +54,13 @@ cdef class _Cuts:
         cdef double needed = -self.whole - TOLERANCE
         for i in range(n):
             needed += self.worth[i]
-        if not self._least_cost_of_three_or_more(n) >= needed:
+        if not self._least_cost_of_three_or_more(n) >= needed or self._open_cuts(n, needed) > MOST_CUTS:
             return False
         everyone = (<uint64_t>1 << n) - 1
         for t in range(1, n // 2 + 1):
             part = (<uint64_t>1 << t) - 1
             while self.cost[t] + self.cost[n - t] < needed and part < everyone:
-                looked_at += 1
-                if looked_at > MOST_CUTS or self._gains(part, everyone ^ part):
+                if self._gains(part, everyone ^ part):
                     return False
                 part = _next_with_as_many_bits(part)
         return True
@@ -102,6 +101,15 @@ cdef class _Cuts:
             one[m] = min(self.cost[m], two[m])
             three = min(three, self.cost[n - m] + two[m])
         return three
+
+    cdef double _open_cuts(self, Py_ssize_t n, double needed) noexcept nogil:
+        """How many cuts in two cost too little to be ruled out."""
+        cdef double count = 0, ways = 1
+        for t in range(1, n // 2 + 1):
+            ways = ways * (n - t + 1) / t
+            if self.cost[t] + self.cost[n - t] < needed:
+                count += ways
+        return count
 
     cdef bint _gains(self, uint64_t small, uint64_t large) noexcept nogil:
         cdef double limit = self.whole + TOLERANCE, of_small = self._ceiling(small)
