@@ -1,5 +1,6 @@
 """What the surveys' own fields mean. Packets and tables both come through here, so that they agree to the bit."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
@@ -62,7 +63,15 @@ def ztf_flags(distance: Floats) -> Array:
 
 def ztf_signs(isdiffpos: Sequence[str | None]) -> Floats:
     """NaN for a word that says neither."""
-    return np.array([_ZTF_SIGNS.get((word or "").strip().lower(), np.nan) for word in isdiffpos])
+    words = [ztf_code(word) for word in isdiffpos]
+    if unknown := sorted({word for word in words if word and word.lower() not in _ZTF_SIGNS}):
+        warn_once(f"{listed(unknown, 1)} is no sign of a flux, such as t or f, so detections with it get none")
+    return np.array([_ZTF_SIGNS.get(word.lower(), np.nan) for word in words])
+
+
+def ztf_code(word: str | None) -> str:
+    """A column of whole numbers with gaps is often saved as floats, so that 1 becomes 1.0."""
+    return re.sub(r"^\+?(-?\d)(\.0*)?$", r"\1", (word or "").strip())
 
 
 def kept_bands(names: Sequence[str | None]) -> Array:

@@ -20,7 +20,7 @@ def photometry_of(flux_njy: ArrayLike, flux_err_njy: ArrayLike, bands: ArrayLike
     result = np.zeros(size, PHOTOMETRY)
     with np.errstate(over="ignore"):
         flux, error = np.asarray(flux_njy, np.float32), np.asarray(flux_err_njy, np.float32)
-    known = np.isfinite(flux)
+    known = np.isfinite(flux) & ~((flux < 0) & (flux == error))  # such as -999 for both
     result["flux"] = np.where(known, flux, 0)
     result["flux_err"] = np.where(known, np.where(np.isfinite(error) & (error > 0), error, np.nan), 0)
     result["band"] = bands

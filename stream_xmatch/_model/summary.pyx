@@ -7,7 +7,7 @@ from stream_xmatch._model cimport bayes
 from stream_xmatch._model.fitter cimport Fitter
 from stream_xmatch._model.plane cimport Plane, Symmetric, dot, mjd_of, plane_at, turned, unproject
 from stream_xmatch._model.points cimport project
-from stream_xmatch._model.records cimport Description, Point, prior_from
+from stream_xmatch._model.records cimport Description, Motion, Point, prior_from
 from stream_xmatch._model.track cimport SPEEDS, Offset, Pose
 
 import numpy as np
@@ -110,6 +110,17 @@ cdef void _describe_motion(const Track *track, const Plane *own, const Plane *me
     out.ref_mjd = out.mean_mjd
 
 
+cdef double _scatter(const Track *track) noexcept nogil:
+    """The members' chi2 about the track, without what the velocity's prior adds. Their own motions always count."""
+    cdef Pose pose = tracking.in_motion(track, SPEEDS - 1) if track.measured else track.pose
+    cdef const Motion *motion = &track.motion
+    if not pose.moving:
+        return pose.chi2
+    cdef double from_prior = pose.vx * (motion.ux - motion.vxx * pose.vx - motion.vxy * pose.vy)
+    from_prior += pose.vy * (motion.uy - motion.vxy * pose.vx - motion.vyy * pose.vy)
+    return max(pose.chi2 - from_prior, 0.0)
+
+
 cdef void _describe(const Summary *obj, Prior least, Description *out) noexcept nogil:
     cdef Track track
     load(obj, &track)
@@ -124,7 +135,7 @@ cdef void _describe(const Summary *obj, Prior least, Description *out) noexcept 
     out.ra_err, out.dec_err = sqrt(covariance.xx), sqrt(covariance.yy)
     out.corr = covariance.xy / sqrt(covariance.xx * covariance.yy) + 0.0  # never -0
     out.ln_bayes, out.ln_weight = tracking.weight(&track, PAPER), tracking.weight(&track, prior)
-    out.chi2 = track.pose.chi2 if fit.n > 1 else 0
+    out.chi2 = _scatter(&track) if fit.n > 1 else 0
     out.object_density = exp(PAPER.join - prior.join) / SQUARE_DEGREES
     out.pair_density = out.object_density * exp(prior.pair) if prior.pair else out.object_density
     _describe_motion(&track, &own, &mean, out)

@@ -171,3 +171,27 @@ def test_clean_catalogs_get_no_warning(seed, count, sigma, field, caplog):
 def test_unrelated_catalogs_get_no_warning(shell):
     result = shell.match(f"{CASES}/catalogs/xray_unrelated.csv {CASES}/catalogs/deep_optical_unrelated.csv")
     assert (result.warnings, result.counts) == ([], (440, 0))
+
+
+def test_a_column_of_surveys_that_is_not_used_is_named(shell):
+    both = vstack([stars(), stars(seed=1)])
+    both["survey"] = ["sdss"] * 40 + ["ps1"] * 40
+    both.write("both.csv")
+    first = shell.match("both.csv")
+    assert "To tell surveys apart" in first.warnings[0]
+    second = shell.match(f"both.csv {first.advice('--column')}")
+    assert (second.counts, second.warnings) == ((40, 40), [])
+
+
+@pytest.mark.parametrize(("speed", "speed_err"), [(30, 0.1), (3, 1), (300, 0.02)])
+def test_motions_that_a_catalog_quotes_are_no_scatter(speed, speed_err, caplog):
+    rng, now, then = np.random.default_rng(0), stars(1000, 0, 1e-4, field_arcmin=60), stars(1000, 1, field_arcmin=60)
+    for axis in ("ra", "dec"):
+        motion = rng.normal(0, speed, 1000)
+        now[f"pm{axis}[mas/yr]"], now[f"pm{axis}_error[mas/yr]"] = motion + rng.normal(0, speed_err, 1000), speed_err
+        then[axis] -= 16 * motion / 3.6e6
+    now["ref_epoch"], then["mjd"] = 2016.0, 51544.5
+    objects = sx.match(now, then).objects
+    assert len(objects) < 1005
+    assert np.mean(objects["chi2"].to_numpy()) == pytest.approx(2, abs=0.25)
+    assert not [record for record in caplog.records if record.levelname == "WARNING"]

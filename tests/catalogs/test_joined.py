@@ -298,3 +298,10 @@ def test_real_catalogs_keep_every_column(real_data, shell):
     joined = sx.match(path, names=["m"]).joined
     for name in original.colnames:
         assert joined[f"m_{name}"].to_pylist() == original[name].tolist(), name
+
+
+def test_a_list_of_whole_and_other_numbers_stays_numbers():
+    catalog = {"ra": [10.5, 11], "dec": [0, 0.0], "sigma": 0.1, "r": [20, 20.5], "big": [2**60 + 1, 0.5]}
+    joined = sx.match(catalog, {"ra": [10.5], "dec": [0.0], "sigma": 0.1}).joined.to_pydict()
+    assert [joined[f"catalog1_{name}"] for name in ("ra", "dec", "r")] == [[10.5, 11], [0, 0], [20, 20.5]]
+    assert joined["catalog1_big"] == [str(2**60 + 1), "0.5"]

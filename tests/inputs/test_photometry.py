@@ -53,10 +53,20 @@ def test_a_ztf_alert_has_the_sign_of_isdiffpos_as_a_packet_a_row_or_json(table, 
         assert measured(batch) == [near(band, sign * MAG_20, MAG_20 * 0.1 * PER_MAG)]
 
 
-def test_a_ztf_alert_of_unknown_sign_has_no_flux():
+def test_ztf_codes_that_were_saved_as_floats_keep_their_meaning(table, caplog):
+    cells = ("1.0,1.0", "2.0,-1.0", "3.0,0.0", "1,+1", ",")
+    rows = "".join(f"{n},10000,{n},0,0.1,20,{row}\n" for n, row in enumerate(cells, 1))
+    found = measured(table("candid,pid,ra,dec,sigmapsf,magpsf,fid,isdiffpos\n" + rows))
+    expected = [("g", MAG_20), ("r", -MAG_20), ("i", -MAG_20), ("g", MAG_20), (None, None)]
+    assert [row[:2] for row in found] == [near(*row) for row in expected]
+    assert "no sign" not in caplog.text
+
+
+def test_a_ztf_alert_of_unknown_sign_has_no_flux(caplog):
     alert = packets.ztf_alert()
     alert["candidate"]["isdiffpos"] = "?"
     assert measured(decode([packets.container(packets.ZTF_SCHEMA, [alert])])) == [("g", None, None)]
+    assert "'?' is no sign" in caplog.text
 
 
 def test_a_ztf_table_with_no_signs_says_so(table, caplog):
@@ -131,6 +141,27 @@ def test_astropy_units_are_declarations():
     base = {"ra": [10.0], "dec": [0.0], "sigma": [0.1]}
     for name, values in (("mag", [20] * u.ABmag), ("flux", [MAG_20 / 1000] * u.uJy)):
         assert measured(read_table(Table({**base, name: values}), ReadOptions())) == [near(None, MAG_20, None)]
+
+
+@pytest.mark.parametrize(
+    ("description", "flux"),
+    [
+        ("AB magnitude for the first band", MAG_20),
+        ("PSF magnitude in the AB system", MAG_20),
+        ("W1 Vega magnitude (add 2.699 for AB)", None),
+        ("Magnitude, not on the AB system", None),
+        ("Add 0.9 to convert to AB", None),
+        ("ST magnitude; AB is in the next column", None),
+    ],
+)
+def test_a_description_counts_only_if_it_plainly_says_ab(description, flux):
+    catalog = Table({"ra": [10.0], "dec": [0.0], "sigma": [0.1], "mag": [20.0]}, descriptions={"mag": description})
+    assert measured(read_table(catalog, ReadOptions())) == [near(None, flux, None)]
+
+
+def test_a_placeholder_is_no_flux(table):
+    batch = table(plain("flux_ujy,flux_err_ujy", "-999,-999", "-999,30", "30,30"))
+    assert measured(batch) == [(None, None, None), (None, -999e3, 30e3), (None, 30e3, 30e3)]
 
 
 def test_a_fault_in_the_photometry_costs_no_detection(table, caplog):

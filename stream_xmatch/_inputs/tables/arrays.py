@@ -56,8 +56,15 @@ def _from_objects(values: list[Any], mask: Bools | None) -> arrow.Arrow:
             return pa.array(values)
         except (pa.ArrowException, OverflowError, TypeError):
             pass
+    elif kinds and all(map(_is_number, kinds)) and all(abs(value or 0) < 2**53 for value in values):
+        whole = all(float(value or 0).is_integer() for value in values)
+        return pa.array([None if value is None else (int if whole else float)(value) for value in values])
     # Text holds any mix exactly, and shows a rounded id for what it is.
     return pa.array([None if value is None else _text(value) for value in values], pa.large_string())
+
+
+def _is_number(kind: type) -> bool:
+    return issubclass(kind, int | float | np.integer | np.floating) and not issubclass(kind, bool | np.timedelta64)
 
 
 def _text(value: Any) -> str:

@@ -20,6 +20,7 @@ from stream_xmatch._model.photometry import fluxes_of, photometry_of
 FIELDS = ("band", "flux", "flux_err", "mag", "mag_err", "sign")
 _AB = re.compile(r"(?i)(?:mag)?[\s_(]*ab[\s_)]*(?:mag)?")
 _SAYS_AB = re.compile(r"\bAB\b")
+_CASTS_DOUBT = re.compile(r"(?i)vega|instrumental|\b(?:non|not|to|for)\b\W+(?:(?:the|in|on)\s+)*AB\b|(?-i:\bST\b)")
 
 
 def brightness_columns(finder: Finder) -> dict[str, Pick]:
@@ -63,7 +64,8 @@ def _magnitude(finder: Finder) -> dict[str, Pick]:
         return {}
     of_ztf = finder.survey is surveys.ZTF and mag.key in ("magpsf", "mag") and mag.unit in ("", "mag")
     declared = _AB.fullmatch(mag.unit) or (not mag.unit_asked and _AB.fullmatch(mag.key))
-    if not (of_ztf or declared or (mag.unit in ("", "mag") and _SAYS_AB.search(mag.column.description))):
+    described = _SAYS_AB.search(mag.column.description) and not _CASTS_DOUBT.search(mag.column.description)
+    if not (of_ztf or declared or (mag.unit in ("", "mag") and described)):
         name = mag.column.name
         raise finder.fail(
             f"the column {shown(name)} is not known to hold AB magnitudes. If it does, give --column mag={name}:AB"
@@ -96,8 +98,9 @@ class Brightness:
         else:
             flux, error = self._fluxes("flux"), self._fluxes("flux_err")
         words, index = self._words("band")
-        bands = surveys.kept_bands([surveys.ZTF_BANDS.get(word or "", word) for word in words] if of_ztf else words)
-        return photometry_of(flux, error, bands[index], self._size)
+        if of_ztf:
+            words = [surveys.ZTF_BANDS.get(surveys.ztf_code(word), word) for word in words]
+        return photometry_of(flux, error, surveys.kept_bands(words)[index], self._size)
 
     def _fluxes(self, field: str) -> Floats:
         size = njy_in(self._picks[field].unit) if field in self._picks else None

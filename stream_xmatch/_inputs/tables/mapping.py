@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from stream_xmatch._inputs.options import ReadOptions
-from stream_xmatch._inputs.problems import warn_once
+from stream_xmatch._inputs.problems import shown, warn_once
 from stream_xmatch._inputs.surveys import ZTF, Survey
 from stream_xmatch._inputs.tables import motions
 from stream_xmatch._inputs.tables.brightness import brightness_columns
@@ -74,6 +74,9 @@ def _ids(finder: Finder, dated: bool) -> dict[str, Pick | None]:
         exposure = replace(exposure, vague=True)
     survey = finder.find("survey")
     if finder.read.catalog and not (detection and exposure) and not (survey and survey.asked):
+        if survey and not finder.read.among_others and not finder.read.survey:
+            name, flag = survey.column.name, flag_for(finder.name, "column", f"survey={survey.column.name}")
+            warn_once(f"{finder.name} counts as one survey. To tell surveys apart by {shown(name)}, give {flag}")
         survey = None  # derived ids are distinct only within the catalog's own survey name
     if finder.survey is ZTF and exposure is None and detection and detection.native:
         warn_once("a ZTF table has no pid column, so its exposures will not be those of ZTF's packets")
