@@ -54,6 +54,8 @@ def match_at_once(store: Store, rows: Array, numbers: Ints, budget: int) -> Matc
     if np.count_nonzero(exposure[1:] != exposure[:-1]) > 1:  # of two exposures, the first placing is already the best
         counters += _review(draft, Effort(budget, learns=False))
     draft.begin_again()
+    # An object's disc is centred on its first detection until now, and so would link by the order of the catalogs.
+    draft.resummarise(np.flatnonzero(draft.objects["n"] > 1))
     draft.make_due(draft.linkable())
     owners = draft.owner.copy()
     counters += _review(draft, thorough)

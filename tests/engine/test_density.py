@@ -77,6 +77,15 @@ def test_scores_are_the_same_on_both_rows_of_a_pair_and_in_any_order_of_the_cata
     assert max(pair.max() for pair in doubtful) < 0.999
 
 
+def test_the_order_of_the_catalogs_changes_no_score_where_the_density_varies():
+    rng = np.random.default_rng(0)
+    true = rng.normal(0, 300, (24_000, 2))
+    parts = (true[:16_000], 0.05), (true[8000:], 0.4)
+    catalogs = [catalog(stars + rng.normal(0, sigma, stars.shape), sigma) for stars, sigma in parts]
+    forward, backward = (sx.match(*order).detections["probability"].to_numpy() for order in (catalogs, catalogs[::-1]))
+    assert np.abs(forward - np.roll(backward, 16_000)).max() < 1e-6
+
+
 def test_a_founders_score_is_revised_when_it_gets_company(tmp_path):
     with Run(tmp_path, object_density=1e6) as run:
         first, second = run.feed(sky([0, 0], [1]), sky([0.42, 0], [2], ids=[2]))
