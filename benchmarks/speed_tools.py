@@ -51,7 +51,7 @@ def timed(*command):
         text = output.read()
     if status:
         raise RuntimeError(f"{command} failed:\n{text}")
-    return Timing(seconds, usage.ru_maxrss / 1024, text)
+    return Timing(seconds, usage.ru_maxrss * 1024 / 1e6, text)
 
 
 def replay_arguments(folder, table, *flags, events="events.avro", fresh=True):

@@ -14,6 +14,7 @@ from stream_xmatch._cluster import topics
 from stream_xmatch._errors import SettingsError
 from stream_xmatch._kafka import wire
 from stream_xmatch._kafka.cluster import REQUEST_SECONDS, BrokerError, Cluster, Topic, Topics, partitions_of
+from stream_xmatch._kafka.failures import unwrapping_fatal_errors
 from stream_xmatch._kafka.scan import scan
 from stream_xmatch._kafka.watch import Watch
 from stream_xmatch._limits import DEFAULT_PARTITIONS, DEFAULT_TILE_ORDER
@@ -107,7 +108,8 @@ class Layout:
             errors: list[KafkaError | None] = []
             producer = self._producer
             producer.produce(self.names.layout, json.dumps(value), key, 0, on_delivery=lambda e, _: errors.append(e))
-            producer.flush(6 * REQUEST_SECONDS)
+            with unwrapping_fatal_errors():
+                producer.flush(6 * REQUEST_SECONDS)
             self.refresh()
             if key not in self.records:
                 raise KafkaException(next(filter(None, errors), KafkaError(KafkaError._TIMED_OUT)))

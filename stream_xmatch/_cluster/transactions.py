@@ -8,7 +8,8 @@ from confluent_kafka import KafkaError, KafkaException, TopicPartition
 
 from stream_xmatch._kafka import wire
 from stream_xmatch._kafka.background import in_background
-from stream_xmatch._kafka.cluster import REQUEST_SECONDS, Cluster, Partition, cause_of_failure, refuse_transactions
+from stream_xmatch._kafka.cluster import REQUEST_SECONDS, Cluster, Partition, refuse_transactions
+from stream_xmatch._kafka.failures import cause_of_failure, unwrapping_fatal_errors
 from stream_xmatch._model.detections import Reject
 
 NO_COORDINATOR = "the group's coordinator does not answer"
@@ -45,16 +46,17 @@ class Transactor:
         """Commits what is sent within, and the group's offsets. After a KafkaException it may or may not have."""
         producer = self._producer
         try:
-            producer.begin_transaction()
-            yield
-            self._flush()
-            self._offer([TopicPartition(*key, at, metadata(key)) for key, at in offsets.items()], ticket)
-            self._finish(producer.commit_transaction)
+            with unwrapping_fatal_errors():
+                producer.begin_transaction()
+                yield
+                self._flush()
+                self._offer([TopicPartition(*key, at, metadata(key)) for key, at in offsets.items()], ticket)
+                self._finish(producer.commit_transaction)
         except KafkaException as error:
             cause = cause_of_failure(producer, error.args[0])
             # An open transaction holds up every reader of the partitions that it wrote to.
             if not cause.fatal():
-                with suppress(KafkaException):
+                with suppress(KafkaException), unwrapping_fatal_errors():
                     producer.abort_transaction(REQUEST_SECONDS)
             raise KafkaException(cause) from error
 

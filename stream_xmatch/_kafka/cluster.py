@@ -357,17 +357,6 @@ class Cluster:
             time.sleep(0.02)
 
 
-def cause_of_failure(producer: Producer, error: KafkaError) -> KafkaError:
-    """Once a transaction has failed, `produce` says only that it has. A transactional call says why."""
-    if error.code() in (KafkaError._STATE, KafkaError._FATAL):
-        try:
-            producer.begin_transaction()
-        except KafkaException as refusal:
-            cause: KafkaError = refusal.args[0]
-            return cause
-    return error
-
-
 def refuse_transactions(cluster: Cluster, error: KafkaError, name: str) -> None:
     if error.code() == KafkaError.TRANSACTIONAL_ID_AUTHORIZATION_FAILED:
         cluster.raise_if_permanent(error, "a transaction", f"Write on transactional id {name}")

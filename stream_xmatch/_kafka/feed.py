@@ -13,6 +13,7 @@ from confluent_kafka import KafkaError, KafkaException
 from stream_xmatch._control import Control
 from stream_xmatch._inputs.files import Message
 from stream_xmatch._kafka.cluster import REQUEST_SECONDS, BrokerError, Cluster
+from stream_xmatch._kafka.failures import unwrapping_fatal_errors
 
 log = logging.getLogger(__name__)
 
@@ -63,13 +64,20 @@ class Feed:
 
     def send(self, payloads: Iterable[bytes]) -> None:
         try:
+            with unwrapping_fatal_errors():
+                self._send(payloads)
+        except KafkaException as error:
+            self._failure = error.args[0]
+        self._check()
+
+    def _send(self, payloads: Iterable[bytes]) -> None:
+        try:
             for number, payload in enumerate(payloads):
                 self._produce(payload, number % self._partitions)
         finally:
             # Also when the input turns out to be damaged: what came before is good.
             while left := self._producer.flush(REQUEST_SECONDS):
                 self._cluster.control.wait(self._cluster.name, f"{left} messages are not yet acknowledged", 0)
-        self._check()
 
     def _produce(self, payload: bytes, partition: int) -> None:
         blocked_at = time.monotonic()

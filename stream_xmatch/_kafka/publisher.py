@@ -26,10 +26,10 @@ from stream_xmatch._kafka.cluster import (
     Cluster,
     Partition,
     Topics,
-    cause_of_failure,
     partitions_of,
     refuse_transactions,
 )
+from stream_xmatch._kafka.failures import cause_of_failure, unwrapping_fatal_errors
 from stream_xmatch._kafka.objects import ObjectsTopic
 from stream_xmatch._kafka.registration import register_schema
 from stream_xmatch._kafka.scan import last_messages
@@ -233,11 +233,12 @@ class Publisher(Sink):
     def _transact(self, producer: Producer, messages: list[wire.Messages]) -> None:
         began = time.monotonic()
         try:
-            producer.begin_transaction()
-            for each in messages:
-                each.produce(producer, partial(self._flush, producer))
-            self._flush(producer)
-            self._finish(producer.commit_transaction)
+            with unwrapping_fatal_errors():
+                producer.begin_transaction()
+                for each in messages:
+                    each.produce(producer, partial(self._flush, producer))
+                self._flush(producer)
+                self._finish(producer.commit_transaction)
         except KafkaException as error:
             cause = cause_of_failure(producer, error.args[0])
             self._give_up(producer, cause, time.monotonic() - began)
@@ -280,7 +281,7 @@ class Publisher(Sink):
                 f"fenced: another process has taken over topic {self._topic}. Run only one for each events topic"
             )
         elif error.txn_requires_abort():
-            with suppress(KafkaException):
+            with suppress(KafkaException), unwrapping_fatal_errors():
                 producer.abort_transaction(REQUEST_SECONDS)
 
     def close(self) -> None:

@@ -46,6 +46,7 @@ def play(sharded, chance, faults):
             disk = next(disks)
             workers[disk] = worker(disk)
         elif fault in ("add", "stop") and len(workers) > 1:
+            victim.wait_until_it_catches(signal.SIGTERM)
             workers.pop(disk).stop()
         else:
             victim.send(signal.SIGKILL)

@@ -211,7 +211,12 @@ class Process:
 
     def stop(self):
         self.send(signal.SIGTERM)
-        assert self.wait() == 0, self.output
+        assert (status := self.wait()) == 0, f"exit status {status}:\n{self.output}"
+
+    def wait_until_it_catches(self, number):
+        """Before that, while it starts and has opened nothing, the signal ends it as it would any process."""
+        status = Path(f"/proc/{self._process.pid}/status")
+        self.wait_until(lambda: int(status.read_text().partition("SigCgt:")[2].split()[0], 16) >> number - 1 & 1)
 
 
 def run(*arguments, status=0, **options):
