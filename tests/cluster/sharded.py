@@ -94,7 +94,7 @@ class Sharded(ExitStack):
     def wait_until(self, condition, what):
         def holds():
             for process in self.processes:
-                assert process.running or process.wait() in (0, -signal.SIGKILL), process.output
+                assert process.running or process.wait() in (0, -signal.SIGKILL), (process.wait(), process.output)
             with suppress(KafkaException):
                 return condition() or time.sleep(0.02)
 

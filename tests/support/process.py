@@ -3,6 +3,7 @@
 Processes fork from a server that has imported everything, so each starts in milliseconds.
 """
 
+import faulthandler
 import multiprocessing
 import os
 import resource
@@ -117,6 +118,7 @@ def _child(arguments, folder, fault, environment, file_size_limit, executable):
     with open(folder / "output", "wb") as output:
         os.dup2(output.fileno(), 1)
         os.dup2(output.fileno(), 2)
+    faulthandler.enable(2)
     os.environ.update(environment)
     if file_size_limit:
         if measuring := coverage.Coverage.current():  # its own file would not fit
