@@ -5,7 +5,6 @@ Run from the checkout: python -m benchmarks.accuracy [PART ...] [--seeds N] [--f
 
 import argparse
 import multiprocessing
-import resource
 import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
@@ -15,6 +14,7 @@ import pyarrow as pa
 
 from benchmarks.accuracy_probabilities import reliability
 from benchmarks.accuracy_report import print_table
+from benchmarks.speed_tools import own_peak_megabytes
 from stream_xmatch._engine.engine import Engine
 from stream_xmatch._model.detections import Batch
 from stream_xmatch._model.records import Prior
@@ -102,14 +102,14 @@ def giant_mock(seed):
 
 
 def _hard_run(mock):
-    idle = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    idle = own_peak_megabytes()
     with scratch_store() as store:
         engine, began = Engine(store, Settings(object_density=0), keep_events=False), time.process_time()
         detections, (*earlier, last) = mock.detections(), mock.exposures()
         feed(engine, detections, earlier)
         components = engine.step(Batch(detections[last])).counters.components
-        seconds, peak = time.process_time() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        return stored(store), list(check_store(store)), components, seconds, idle / 1024, peak / 1024
+        seconds, peak = time.process_time() - began, own_peak_megabytes()
+        return stored(store), list(check_store(store)), components, seconds, idle, peak
 
 
 def is_valid(mock, labels):

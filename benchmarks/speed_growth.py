@@ -3,11 +3,10 @@
 import itertools
 import multiprocessing
 import time
-from pathlib import Path
 
 import numpy as np
 
-from benchmarks.speed_tools import STARS, medians, seconds_of, survey_stream, verdict
+from benchmarks.speed_tools import STARS, medians, own_peak_megabytes, seconds_of, survey_stream, verdict
 from stream_xmatch._engine.engine import Engine
 from stream_xmatch._model.detections import Batch, Detections
 from stream_xmatch._model.ids import Ids
@@ -88,8 +87,7 @@ def _serve_visits(folder, fields, pipe):
         pipe.send(None)
         for field in iter(pipe.recv, None):
             pipe.send(survey.visit(field))
-    peak = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM"))
-    pipe.send(int(peak.split()[1]) * 1024 / 1e6)
+    pipe.send(own_peak_megabytes())
 
 
 def size(folder, options):

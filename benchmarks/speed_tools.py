@@ -1,13 +1,12 @@
 """What the speed benchmarks share: the survey's stream, and timing."""
 
-import os
 import shutil
 import statistics
 import subprocess
 import sys
-import tempfile
 import time
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -16,6 +15,7 @@ from pyarrow import csv
 from stream_xmatch._sim.mocks import survey_mock
 
 COMMAND = [sys.executable, "-m", "stream_xmatch"]
+STOPWATCH = Path(__file__).with_name("stopwatch.py")
 FIELD_ARCMIN = 60 * 9.6**0.5
 STARS = 10_000
 
@@ -42,16 +42,17 @@ class Timing:
 
 def timed(*command):
     """Runs a whole process."""
-    with tempfile.TemporaryFile("w+") as output:
-        began = time.perf_counter()
-        process = subprocess.Popen(list(map(str, command)), stdout=output, stderr=output)
-        _, status, usage = os.wait4(process.pid, 0)
-        seconds, process.returncode = time.perf_counter() - began, status
-        output.seek(0)
-        text = output.read()
-    if status:
-        raise RuntimeError(f"{command} failed:\n{text}")
-    return Timing(seconds, usage.ru_maxrss * 1024 / 1e6, text)
+    run = subprocess.run([sys.executable, STOPWATCH, *map(str, command)], capture_output=True, text=True, check=False)
+    if run.returncode:
+        raise RuntimeError(f"{command} failed:\n{run.stderr}")
+    seconds, megabytes = map(float, run.stdout.split())
+    return Timing(seconds, megabytes, run.stderr)
+
+
+def own_peak_megabytes():
+    """Unlike ru_maxrss, this owes nothing to the parent."""
+    peak = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM"))
+    return int(peak.split()[1]) * 1024 / 1e6
 
 
 def replay_arguments(folder, table, *flags, events="events.avro", fresh=True):
