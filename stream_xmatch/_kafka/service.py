@@ -9,6 +9,7 @@ from stream_xmatch._kafka.batching import Batcher
 from stream_xmatch._kafka.metrics import Metrics
 from stream_xmatch._kafka.source import Source
 from stream_xmatch._kafka.watch import Watch
+from stream_xmatch._solve.program import load_solver
 from stream_xmatch._store.store import Store
 
 log = logging.getLogger(__name__)
@@ -46,6 +47,8 @@ def serve(
             metrics.published(store, time.monotonic() - committed, gathered.received_at_ms)
         elif positions:
             store.acknowledge(0, positions)
+        else:
+            load_solver()  # now, or the first contested alert would wait for it
         source.report()
         lag = source.lag()
         metrics.looked(store, lag)

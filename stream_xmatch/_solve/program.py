@@ -42,11 +42,16 @@ class Choice:
     branched: bool  # the LP was fractional
 
 
-def _run(programs: Sequence[Columns], solver_name: str) -> tuple[list[Floats], bool]:
+def load_solver() -> tuple[Any, Any]:
+    """OR-Tools' helper and its kind of matrix. They are slow to import, and many commands never need them."""
     from ortools.linear_solver.python import model_builder_helper
     from scipy.sparse import csc_matrix
 
-    helper: Any = model_builder_helper
+    return model_builder_helper, csc_matrix
+
+
+def _run(programs: Sequence[Columns], solver_name: str) -> tuple[list[Floats], bool]:
+    helper, csc_matrix = load_solver()
     rows = offsets(np.array([program.points for program in programs]))
     members = np.concatenate([program.members + row for program, row in zip(programs, rows, strict=False)])
     weights = np.concatenate([program.weights for program in programs])

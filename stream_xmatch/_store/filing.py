@@ -69,9 +69,10 @@ def _split_full_pages(objects: Array, home: Ints, slots: Ints) -> Ints:
         home[slots] = cells.page_of(home[slots] >> 56, cells.child_order(home[slots]), cell)
 
 
-def _seal(txn: Transaction, pages: Pages, changes: Changes, sealed: Ints) -> None:
+def _seal(txn: Transaction, pages: Pages, changes: Changes, sealed: Ints, moved: Bools) -> None:
+    """Makes chunks of the logs of `sealed`, and of the rows that moved objects have in the logs of their old pages."""
     objects = changes.objects
-    slots = np.flatnonzero((find(sealed, changes.old_home) >= 0) & ~changes.rewritten)
+    slots = np.flatnonzero(((find(sealed, changes.old_home) >= 0) | moved) & ~changes.rewritten)
     rows, index = read_logs(pages, objects.take(slots), changes.old_home[slots])
     _add_chunks(txn, objects, rows, slots[index])
     objects["log_from"][slots] = 0
@@ -90,13 +91,12 @@ def file_changes(txn: Transaction, pages: Pages, changes: Changes) -> None:
     txn.delete_all(numbered_keys(keys.CHUNK, objects["id"][replaced], objects["chunks"][replaced]))
     objects["chunks"][replaced] = 0
 
-    # An object that leaves a page must not leave rows behind in its log.
     moved = alive & stored & (home != old_home)
     due = pages.log_lengths(dirty) >= SEAL_FROM + (spread(dirty) >> 40) % SEAL_SPREAD
     emptied = find(distinct(home[slots]), dirty) < 0
-    sealed = distinct(np.concatenate([dirty[due | emptied], old_home[moved & ~changes.rewritten]]))
-    if len(sealed):
-        _seal(txn, pages, changes, sealed)
+    sealed = dirty[due | emptied]
+    if len(sealed) or moved.any():
+        _seal(txn, pages, changes, sealed, moved)
     for page in distinct(home[slots]).tolist():
         pages.logs.setdefault(page, 0)
     fresh = np.flatnonzero(moved | (changes.rewritten & alive))

@@ -2,7 +2,7 @@
 
 A step appends its rows to the log of each page, which costs one key for the page and not one for each detection.
 A log is soon sealed into one chunk for each of its objects. An object's history is its chunks, plus its rows in
-its page's log from entry `log_from` on.
+its page's log from entry `log_from` on. Rows that it left earlier, there or in another page's log, are dead.
 """
 
 import numpy as np

@@ -56,6 +56,19 @@ def test_every_object_is_found_through_splits_tiers_and_sealed_logs(tmp_path, mo
         assert sum(headers.logs.values()) == len(list(run.store.db.scan(keys.LOG)))
 
 
+def test_an_object_that_leaves_its_page_takes_its_history_and_seals_nothing_else(tmp_path):
+    stars = np.array([[100.0, 100.0], [130.0, 100.0], [100.0, 130.0], [70.0, 100.0]])
+    with Run(tmp_path) as run:
+        run.feed(sky(stars, [1] * 4, 0.05, ids=list("abcd")))
+        logs = dict(run.store.db.scan(keys.LOG))
+        run.feed(sky(stars[0], [2], 2.0, ids=["poor"]))
+        run.check()
+        assert len({page >> 56 for page, _ in walk(run.store.db)}) == 2
+        assert len(list(run.store.db.scan(keys.CHUNK))) == 1
+        assert logs.items() < dict(run.store.db.scan(keys.LOG)).items()
+        assert sorted(len(object_by_id(run.store, n)[1]) for n in range(1, 5)) == [1, 1, 1, 2]
+
+
 def test_a_step_reads_only_the_pages_near_it(tmp_path, monkeypatch):
     with Run(tmp_path) as run:
         run.feed(sky(np.random.default_rng(0).uniform(-300, 300, (20_000, 2)), [1] * 20_000, 0.02))
