@@ -97,8 +97,8 @@ def crowded(folder, options):
 def start(folder, options):
     """Small commands. Run it straight after installing, so that the first is really the first."""
     table = write_csv(folder / "four.csv", survey_stream(visits=2, stars=2).detections())
-    # Two close pairs, for which OR-Tools is loaded too.
-    contested = Path(__file__).parents[1] / "tests/cases/closest_pair_is_wrong.csv"
+    # Four rows for which OR-Tools is loaded too.
+    contested = Path(__file__).parents[1] / "tests/cases/later_exposure_splits.csv"
     output, store = ("--output", folder / "out.csv"), ("--state", folder / "state")
     first = timed(*COMMAND, "match", table, *output).seconds
     replay(folder, table)
