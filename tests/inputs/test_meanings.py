@@ -231,6 +231,17 @@ def test_a_time_that_astropy_saved_is_read(tmp_path, suffix):
     assert (d.mjd[0], d.flags[0]) == (pytest.approx(60000.25, abs=1e-8), TAI)
 
 
+@pytest.mark.parametrize("scale", ["utc", "tai"])
+@pytest.mark.parametrize("form", ["decimalyear", "byear", "jyear", "gps", "unix", "cxcsec", "plot_date", "yday", "iso"])
+def test_a_time_is_read_in_whichever_format_astropy_saved_it(tmp_path, form, scale):
+    time = Time([60000.25, 60001.5], format="mjd", scale=scale)
+    time.format, time[1] = form, np.ma.masked
+    QTable({"ra": [10.0, 11.0], "dec": [0.0, 0.0], "exposure_id": [1, 2], "time": time}).write(tmp_path / "t.ecsv")
+    d = load(tmp_path / "t.ecsv", sigma=0.1).detections
+    np.testing.assert_allclose(d.mjd, [60000.25, np.nan], rtol=0, atol=1e-8)
+    assert bool(d.flags[0] & TAI) == (scale == "tai")
+
+
 def test_a_column_can_give_each_rows_time_scale(table):
     batch = table("ra,dec,sigma,mjd,time_scale\n" + "".join(f"10,0,0.1,60000,{s}\n" for s in ("utc", "TDB", "local")))
     np.testing.assert_allclose(batch.detections.mjd, [60000, 60000 - 32.184 / 86400], rtol=0, atol=3e-8)

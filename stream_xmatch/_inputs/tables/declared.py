@@ -28,6 +28,7 @@ class Declared:
     time_origin: float | None = None  # the MJD at which a time is 0
     time_unit: str = ""
     several_frames: bool = False  # so that none can be used
+    time_format: str = ""  # astropy's name, for a format that is left to it
 
 
 def _number(value: Any) -> float | None:

@@ -4,6 +4,7 @@ Astropy's own loader builds the SkyCoord and Time objects that the YAML names, a
 Only their frames and scales are wanted here.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import yaml
@@ -23,7 +24,8 @@ _UCDS = {
     (ECLIPTIC, "lon"): "pos.ecliptic.lon", (ECLIPTIC, "lat"): "pos.ecliptic.lat",
     (SUPERGALACTIC, "sgl"): "pos.supergalactic.lon", (SUPERGALACTIC, "sgb"): "pos.supergalactic.lat",
 }  # fmt: skip
-_UNITS_OF_TIME = {"jyear": "yr", "decimalyear": "yr", "byear": "yr", "mjd": "mjd", "jd": "jd"}
+_UNITS_OF_TIME = {"jyear": "yr", "mjd": "mjd", "jd": "jd"}
+_PLAIN_DATES = ("iso", "isot", "fits", "datetime", "datetime64")
 
 
 class _Loader(yaml.SafeLoader):
@@ -79,10 +81,12 @@ def _column(entry: Any, mixins: Any, of_file: Declared) -> Column:
         equinox = f"J{year:.6f}" if (year := _year(mixin.get("equinox"))) else ""
         frame = frame_named(system, equinox, f"J{epoch:.6f}" if epoch and dated else "")
         ucd = _UCDS.get((frame.kind if frame else "", part), ucd)
+    # Only a time that is saved in one column is in its own format. The others are two halves of a JD.
+    form = _word(mixin.get("format")) if name in mixins else ""
     if scale := _word(mixin.get("scale")):
-        unit = unit or (
-            "jd" if part == "jd1" else _UNITS_OF_TIME.get(_word(mixin.get("format")), "") * (name in mixins)
-        )
+        unit = unit or ("jd" if part == "jd1" else _UNITS_OF_TIME.get(form, ""))
     description = entry.get("description")
     own, kind = Declared(frame, epoch, scale), _word(entry.get("datatype"))
+    if form not in (*_UNITS_OF_TIME, *_PLAIN_DATES):
+        own = replace(own, time_format=form)
     return Column(name, unit, ucd, description if isinstance(description, str) else "", own, of_file, kind)

@@ -42,6 +42,7 @@ _DRIFTING = ("tdb", "tcb", "tcg")  # which astropy turns into TAI
 _SCALES |= dict.fromkeys(_DRIFTING, (0.0, True))
 _DAYS, _YEARS = {"", "d", "day", "days", "mjd", "jd", "iso", *_ORDERS, *_SCALES}, {"yr", "a", "year", "years"}
 _DAYS_IN = {"s": 1 / 86400, "sec": 1 / 86400, "ks": 1000 / 86400, "min": 1 / 1440, "h": 1 / 24, "yr": DAYS_IN_A_YEAR}
+_SPELT_FORMATS = ("yday", "byear_str", "jyear_str")
 _LAST_MJD = 1e6
 _SENTINELS = (-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -99999)
 _SHORTENED = re.compile(r"\b([BH]?M?JD)\s*-\s*([0-9]{5,7}(?:\.[05])?)(?![0-9])")  # as in JD-2450000
@@ -113,6 +114,8 @@ def to_mjd(array: Arrow, pick: Pick, mark: str, faults: Faults) -> Floats:
     if pa.types.is_timestamp(array.type) or pa.types.is_date(array.type):
         moments = array.cast(pa.timestamp("us", getattr(array.type, "tz", None)), safe=False)
         return np.where(arrow.present(array), _from_microseconds(arrow.to_ints(moments)), np.nan)
+    if pick.column.own.time_format and not pick.unit_asked:
+        return _from_format(array, pick, mark, faults)
     name, unit = pick.column.name, pick.unit.lower()
     days, odd = values.plain_numbers(array, mark)
     if not odd.all() and (origin := _origin(pick, days)) is not None:
@@ -146,6 +149,27 @@ def to_mjd(array: Arrow, pick: Pick, mark: str, faults: Faults) -> Floats:
         reason = f"{name} is {days[row]}, which is no likely date; if it is an MJD, give --column mjd={name}:mjd"
         faults.setdefault(row, ("unreadable", reason))
     return np.where(is_jd, days - MJD_ZERO, days)
+
+
+def _from_format(array: Arrow, pick: Pick, mark: str, faults: Faults) -> Floats:
+    """Such as GPS seconds or a Besselian year. The result is on the column's own scale."""
+    from astropy.time import Time
+    from astropy.utils import iers
+
+    own, mjd = pick.column.own, np.full(len(array), np.nan)
+    if own.time_format in _SPELT_FORMATS:
+        words, index = arrow.categories(values.as_text(array))
+        given = np.array([word or "" for word in words])[index]
+        known = given != ""
+    else:
+        given = values.numbers(array, pick.column.name, mark, faults)
+        known = np.isfinite(given)
+    try:
+        with warnings.catch_warnings(action="ignore"), iers.conf.set_temp("auto_download", False):
+            mjd[known] = Time(given[known], format=own.time_format, scale=own.time_scale).mjd
+    except ValueError as error:
+        raise values.Unusable(f"does not hold times in astropy's format {shown(own.time_format)}") from error
+    return mjd
 
 
 def _is_of_file(pick: Pick) -> bool:
