@@ -11,6 +11,7 @@ from stream_xmatch._dashboard.replies import TEXT, BadRequest, Query, Reply, jso
 from stream_xmatch._dashboard.scene import NotHeld, object_page, state_of
 from stream_xmatch._dashboard.search import BoardFinder, search
 from stream_xmatch._dashboard.skymap import sky_view
+from stream_xmatch._errors import StoreError
 
 if TYPE_CHECKING:
     from stream_xmatch._dashboard.store_routes import StoreRoutes
@@ -56,6 +57,8 @@ class Routes:
             answer = self._api[path](query)
         except BadRequest as error:
             return Reply(400, TEXT, f"{error}\n".encode())
+        except StoreError as error:
+            return Reply(503, TEXT, f"{error}\n".encode(errors="replace"))
         except NotHeld:
             answer = Reply(404, TEXT, b"no such object\n") if path.endswith(".csv") else None
         return answer if isinstance(answer, Reply) else json_reply(answer)

@@ -14,7 +14,7 @@ import pyvo
 from astropy.table import Table
 
 import stream_xmatch as sx
-from stream_xmatch._dashboard import public
+from stream_xmatch._dashboard import public, stored
 from tests.api.test_reader import RUBIN, ZTF
 from tests.dashboard.samples import fetch, lines, served_store, split
 from tests.dashboard.test_server import ask
@@ -86,6 +86,15 @@ def test_the_nearest_rows_are_kept_when_there_are_too_many(url):
     answer = fetch(f"{url}v1/cone?ra=0&dec=-1&radius_arcsec=600&limit=1000")
     assert (len(answer["rows"]), answer["truncated"]) == (20, True)
     assert max(row["separation_arcsec"] for row in answer["rows"]) < 51
+
+
+def test_a_page_says_why_the_store_cannot_answer(url, monkeypatch):
+    def in_transit(*_):
+        raise sx.StoreError("object 1 is on its way to the seam; try again")
+
+    monkeypatch.setattr(stored, "living", in_transit)
+    status, _, body = ask(url, "/api/object?id=1")
+    assert (status, b"on its way to the seam" in body) == (503, True)
 
 
 def test_requests_past_the_limit_are_refused_at_once(url, monkeypatch):
