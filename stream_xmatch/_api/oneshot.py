@@ -113,7 +113,7 @@ def match(
     if rejects and not len(partition.rows):
         raise InputError(f"nothing is usable; {run.reasons.commonest()}")
     if rejects:
-        log.warning("%d records were set aside; %s", len(rejects), run.reasons.commonest())
+        log.warning("%s", run.reasons.summary())
     warn_of_unused_options(read)
     [detections] = detection_tables(partition, Given(run.given) if with_columns else None, run.surveys, by_object=False)
     later = _Join(partition, run.kept, run.read, run.surveys, join)

@@ -17,7 +17,7 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
 
 @contextmanager
 def tidy_on_sigterm() -> Iterator[None]:
-    """Unwinds as Ctrl-C does, so that a scheduler's stop leaves no scratch store or half-written table behind."""
+    """Unwinds as Ctrl-C does, so that a scheduler's stop leaves no scratch folder or half-written table behind."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return

@@ -69,7 +69,7 @@ def command(
                 warn_of_unused_flags(read)
                 warn_of_unused_surveys(settings, store.model.surveys)
             if outcome.any_usable and outcome.reasons.total:
-                log.warning("%d records were set aside; %s", outcome.reasons.total, outcome.reasons.commonest())
+                log.warning("%s", outcome.reasons.summary())
             if outcome.any_usable or counters.received or counters.rejected:
                 skipped = f", and {outcome.files_skipped:,} that were read before" if outcome.files_skipped else ""
                 click.echo(f"Files: {outcome.files_read:,} read{skipped}.")

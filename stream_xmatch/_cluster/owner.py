@@ -103,7 +103,8 @@ class Owner:
         self.number, self._post, self._reader, layout = number, post, reader, post.layout
         self.input: Partition = layout.names.detections, number
         self.changelog: Partition = layout.names.changelog, number
-        self.store = store = Store.open(post.state / PARTITION_FOLDER.format(number), create=True)
+        folder = post.state / PARTITION_FOLDER.format(number)
+        self.store = store = Store.open(folder, create=True, among=layout.tiling.partitions)
         try:
             if (sky := store.position(LAYOUT)) != layout.id:
                 if sky or store.totals.steps:

@@ -24,7 +24,7 @@ class Transactor:
     """`check` runs while Kafka keeps it waiting, and raises if waiting cannot help."""
 
     def __init__(self, cluster: Cluster, name: str, timeout_seconds: int, check: Callable[[], None]) -> None:
-        self._cluster, self._check, self._name = cluster, check, cluster.setting("transactional.id") or name
+        self._cluster, self._check, self._name = cluster, check, name
         own = {"transactional.id": name, "transaction.timeout.ms": 1000 * timeout_seconds}
         self._producer = cluster.producer(_SETTINGS | own)
 

@@ -91,7 +91,7 @@ class Worker:
         if number not in self._owners:
             if number >= self._layout.tiling.partitions:
                 return self._layout.check()
-            self._make_room()
+            self._check_room()
             try:
                 self._owners[number] = Owner(self._post, self._reader, number)
             except StoreError as error:
@@ -113,8 +113,7 @@ class Worker:
             self._last_begun = time.monotonic()
             del self._held_up[number]
 
-    def _make_room(self) -> None:
-        descriptors.expect_stores(self._layout.tiling.partitions)
+    def _check_room(self) -> None:
         if descriptors.unused() < _FILES_TO_OPEN_ONE:
             raise StoreError(
                 f"this process may open {descriptors.limit():,} files, which is too few for {len(self._group.owned)} "
@@ -230,4 +229,3 @@ class Worker:
             self._close(number)
         self._group.close()
         self._reader.close()
-        descriptors.expect_stores(1)

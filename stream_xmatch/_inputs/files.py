@@ -49,8 +49,10 @@ def _decoder(survey: str | None, with_history: bool, registry: str | None, folde
 
 
 class _File:
+    """`read` are this file's own options."""
+
     def __init__(self, path: Path, read: ReadOptions) -> None:
-        self.path, self.read = Path(path), read.for_file(Path(path))
+        self.path, self.read = Path(path), read
         self.bytes_done = self._tables = 0
         self.decoder = _decoder(read.survey, read.with_history, read.schema_registry, read.schema_dir)
 
@@ -150,6 +152,7 @@ def _spooled(table: Table) -> Iterator[Path]:
 
 
 def read_pieces(path: Path, read: ReadOptions) -> Iterator[Piece]:
+    """`read` are this file's own options, as `for_file` gives them."""
     return _File(path, read).pieces()
 
 
@@ -158,7 +161,7 @@ def read_file(path: Path, read: ReadOptions, batch_size: int, start: int = 0) ->
 
     If the file turns out to be damaged, the chunks before the damage come first, and then an InputError.
     """
-    file = _File(path, read)
+    file = _File(path, read.for_file(Path(path)))
     for batch, done in rechunk(file.pieces(), max(batch_size, 1), start):
         yield Chunk(batch, done, file.bytes_done)
 
@@ -169,8 +172,8 @@ def _warn_of(reject: Reject) -> None:
 
 def read_messages(path: Path, read: ReadOptions, on_reject: Callable[[Reject], None] = _warn_of) -> Iterator[Message]:
     """Packets as they are, bad ones too, and tables as detection batches. `on_reject` gets unreadable rows."""
-    file = _File(path, read)
-    timer = _File(path, replace(read, with_history=False))
+    file = _File(path, read.for_file(Path(path)))
+    timer = _File(path, replace(file.read, with_history=False))
     for part in file.parts():
         if isinstance(part, Piece):
             for reject in part.batch.rejects:

@@ -50,6 +50,10 @@ class Reasons:
                 self._counts[kind] += 1
                 self._examples.setdefault(kind, f"that of {reject.origin}: {reject.reason}")
 
+    def summary(self) -> str:
+        count = "1 record was" if self.total == 1 else f"{self.total:,} records were"
+        return f"{count} set aside; {self.commonest()}"
+
     def commonest(self) -> str:
         ((kind, count),) = self._counts.most_common(1)
         return f"the commonest reason, for {count:,} of {self.total:,}, is {self._examples[kind]}"

@@ -50,7 +50,7 @@ class Reader:
         self._places: dict[Partition, _Place] = {}
         self._assigned: set[Partition] = set()
         self._restarted: set[Partition] = set()  # since the last poll, so that the rest of it is stale
-        self._may_report = True
+        self._may_report, self._told_of_refusal = True, False
 
     def start(self, key: Partition, offset: int, marks: Sequence[Mark], held: range, compacted: bool = False) -> int:
         """`held` are the offsets that the partition has now. Returns where the reading goes on."""
@@ -203,9 +203,9 @@ class Reader:
                 self._consumer.commit(
                     offsets=[TopicPartition(*key, at) for key, at in offsets.items()], asynchronous=True
                 )
-        elif self._group:
+        elif not self._told_of_refusal:
             log.info("the login lacks Read on group %s, so tools that watch its lag see nothing", self._group)
-            self._group = None
+            self._told_of_refusal = True
 
     def close(self) -> None:
         self._consumer.close()

@@ -27,7 +27,7 @@ def _memory() -> tuple[Any, Any]:
     return rocksdict.Cache(128 * _MB), rocksdict.WriteBufferManager(256 * _MB, False)
 
 
-def _options(read_only: bool) -> Any:
+def _options(read_only: bool, stores: int = 1) -> Any:
     options = rocksdict.Options(raw_mode=True)
     options.create_if_missing(not read_only)
     options.create_missing_column_families(not read_only)
@@ -51,15 +51,15 @@ def _options(read_only: bool) -> Any:
     options.set_memtable_whole_key_filtering(True)
     options.set_keep_log_file_num(3)
     options.set_max_log_file_size(4 * _MB)
-    options.set_max_open_files(descriptors.cached_tables())
+    options.set_max_open_files(descriptors.cached_tables(stores))
     options.set_table_cache_num_shard_bits(0)  # each shard would round its share of that up
     return options
 
 
-def _open(path: Path, read_only: bool) -> Any:
+def _open(path: Path, read_only: bool, stores: int) -> Any:
     access = rocksdict.AccessType.read_only(False) if read_only else rocksdict.AccessType.read_write()
-    families = {name: _options(read_only) for name in ("default", _HOT)}
-    return rocksdict.Rdict(str(path), _options(read_only), column_families=families, access_type=access)
+    families = {name: _options(read_only, stores) for name in ("default", _HOT)}
+    return rocksdict.Rdict(str(path), _options(read_only, stores), column_families=families, access_type=access)
 
 
 class Writes:
@@ -92,14 +92,16 @@ class Writes:
 
 
 class Database:
-    def __init__(self, path: Path, read_only: bool) -> None:
-        self.path = path
+    """`stores` is how many the process will have open at once, which share its limit on open files."""
+
+    def __init__(self, path: Path, read_only: bool, stores: int = 1) -> None:
+        self.path, self._stores = path, stores
         self._written: dict[bytes, bytes] = {}
         self._written_bytes = 0
         self._links = tempfile.TemporaryDirectory(prefix="stream-xmatch-") if read_only else None
         self._held = ExitStack()
         with self._failures("open"):
-            self._db: Any = self._snapshot(Path(self._links.name)) if self._links else _open(path, False)
+            self._db: Any = self._snapshot(Path(self._links.name)) if self._links else _open(path, False, stores)
             self._hot: Any = self._db.get_column_family(_HOT)
 
     def _snapshot(self, links: Path) -> Any:
@@ -113,7 +115,8 @@ class Database:
             folder.mkdir()
             with ExitStack() as held:
                 newest_first = sorted(self.path.iterdir(), key=lambda file: (len(file.stem), file.stem), reverse=True)
-                left = set([file for file in newest_first if file.suffix == ".sst"][descriptors.held_tables() :])
+                tables = [file for file in newest_first if file.suffix == ".sst"]
+                left = set(tables[descriptors.held_tables(self._stores) :])
                 for file in newest_first:
                     with suppress(FileNotFoundError):
                         if file in left:
@@ -124,7 +127,7 @@ class Database:
                         elif file.name.startswith(("CURRENT", "MANIFEST", "IDENTITY")):
                             shutil.copyfile(file, folder / file.name)
                 if before == self._manifests():
-                    db = _open(folder, True)
+                    db = _open(folder, True, self._stores)
                     self._held = held.pop_all()
                     return db
             time.sleep(0.001 * attempt)

@@ -9,8 +9,6 @@ _SPARE = 192  # for sockets, outputs and libraries
 _BESIDE_TABLES = 12  # a store's lock, logs, manifest and folders
 _LEAST_TABLES, _MOST_TABLES = 20, 512  # RocksDB allows no fewer
 
-_stores = 1
-
 
 def limit() -> int:
     """The limit, once it has been raised as far as this process may."""
@@ -27,21 +25,15 @@ def unused() -> int:
     return limit() - len(os.listdir("/proc/self/fd"))
 
 
-def expect_stores(count: int) -> None:
-    """Says how many will be open at once."""
-    global _stores
-    _stores = max(count, 1)
+def _share(stores: int) -> int:
+    return (limit() - _SPARE) // stores - _BESIDE_TABLES
 
 
-def _share() -> int:
-    return (limit() - _SPARE) // _stores - _BESIDE_TABLES
+def cached_tables(stores: int) -> int:
+    """How many table files RocksDB may keep open for one of so many stores."""
+    return max(_LEAST_TABLES, min(_share(stores) // 4, _MOST_TABLES))
 
 
-def cached_tables() -> int:
-    """How many table files RocksDB may keep open for one store."""
-    return max(_LEAST_TABLES, min(_share() // 4, _MOST_TABLES))
-
-
-def held_tables() -> int:
+def held_tables(stores: int) -> int:
     """How many a reader may hold besides, so that a writer cannot delete them under it."""
-    return max(0, min(_share() - cached_tables(), unused() - _SPARE - cached_tables()))
+    return max(0, min(_share(stores), unused() - _SPARE) - cached_tables(stores))

@@ -118,8 +118,13 @@ class Store:
         self.model, self.totals = Model.from_json(model), Totals(**totals)
 
     @classmethod
-    def open(cls, path: str | os.PathLike[str], *, create: bool = False, read_only: bool = False) -> Self:
-        """Opens the one writer, or a read-only snapshot that another process's writes do not disturb."""
+    def open(
+        cls, path: str | os.PathLike[str], *, create: bool = False, read_only: bool = False, among: int = 1
+    ) -> Self:
+        """Opens the one writer, or a read-only snapshot that another process's writes do not disturb.
+
+        `among` is how many stores the process will have open at once.
+        """
         path = Path(path)
         if not is_store(path):
             if any(map(is_store, path.glob("partition-*"))):
@@ -130,7 +135,7 @@ class Store:
                 path.mkdir(parents=True, exist_ok=True)
             except OSError as error:
                 raise StoreError(f"cannot create a store at {path}: {error.strerror}") from error
-        db = Database(path / _FOLDER, read_only)
+        db = Database(path / _FOLDER, read_only, among)
         try:
             if create and not read_only and db.get(keys.FORMAT) is None and next(db.entries(), None) is None:
                 db.write(first_writes(), sync=True)

@@ -6,7 +6,6 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from stream_xmatch._errors import StoreError
-from stream_xmatch._store import descriptors
 from stream_xmatch._store.store import Store, is_store
 
 log = logging.getLogger(__name__)
@@ -74,9 +73,7 @@ def open_stores(paths: Sequence[Path]) -> Iterator[list[Store]]:
     # The seam has the highest number. Read before the tiles, it cannot show an object that a tile still shows.
     folders.sort(key=lambda folder: (len(folder.name), folder.name), reverse=True)
     with ExitStack() as stack:
-        descriptors.expect_stores(len(folders))
-        stack.callback(descriptors.expect_stores, 1)
-        stores = [stack.enter_context(Store.open(folder, read_only=True)) for folder in folders]
+        stores = [stack.enter_context(Store.open(folder, read_only=True, among=len(folders))) for folder in folders]
         if len(stores) > 1 or stores[0].totals.partitions or stores[0].position(LAYOUT):
             stores = _one_of_each(stores)
         if (moving := in_transit(stores)) < 0:

@@ -41,7 +41,7 @@ def test_match_reports_bad_rows_and_refuses_a_catalog_of_nothing_else(caplog):
     result = sx.match({**A, "dec": [0.0, 91.0, 5.0]}, B)
     assert (len(result.detections), result.counts["rejected"]) == (5, 1)
     assert "beyond 90" in result.rejects[0].reason
-    assert "1 records were set aside" in caplog.text
+    assert "1 record was set aside" in caplog.text
     with pytest.raises(sx.InputError, match="nothing is usable"):
         sx.match({**A, "sigma": 0.0})
 
