@@ -70,11 +70,12 @@ def rubin_templates(data, slim=False):
 
 
 def visits(templates, count, stars):
-    """Each visit's packets."""
+    """Each visit's packets. A star keeps its template, and so the survey's id of its object."""
     mock = survey_stream(count, stars)
     d, first = mock.detections(), templates[0]
     for number, rows in enumerate(mock.exposures()):
-        own = zip(itertools.count(first.identity + rows.start), d.ra[rows], d.dec[rows], itertools.cycle(templates))
+        chosen = [templates[star % len(templates)] for star in mock.truth[rows].tolist()]
+        own = zip(itertools.count(first.identity + rows.start), d.ra[rows], d.dec[rows], chosen)
         yield (t.fill(name, first.exposure + 10_000 * number, ra, dec) for name, ra, dec, t in own)
 
 

@@ -8,6 +8,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 _MOST_THREADS = 4  # more would wait for the GIL
+_AHEAD = 2  # results; each may be large
 _NAME = "solver"
 
 Job = TypeVar("Job")
@@ -24,11 +25,11 @@ def in_threads(function: Callable[[Job], Result], jobs: Sequence[Job]) -> list[R
 
 
 def ahead(function: Callable[[Job], Result], jobs: Iterable[Job]) -> Iterator[Result]:
-    """The results in turn. A thread works on the next while the caller has this one."""
-    with ThreadPoolExecutor(1, "ahead") as pool:
+    """The results in turn. Threads work on the next ones while the caller has this one."""
+    with ThreadPoolExecutor(_AHEAD, "ahead") as pool:
         coming: deque[Future[Result]] = deque()
         for job in jobs:
             coming.append(pool.submit(function, job))
-            if len(coming) > 1:
+            if len(coming) > _AHEAD:
                 yield coming.popleft().result()
         yield from (future.result() for future in coming)

@@ -7,7 +7,7 @@ from libc.stdlib cimport qsort
 
 from stream_xmatch._model cimport track as tracking
 from stream_xmatch._model.fitter cimport new_tracks
-from stream_xmatch._model.records cimport MOVES, Fit, Point, Prior
+from stream_xmatch._model.records cimport MOVES, TAILED, Fit, Point, Prior
 from stream_xmatch._model.track cimport Track
 from stream_xmatch._solve.contests cimport closeness, contest_radius
 from stream_xmatch._solve.partition cimport copy_labels, count_exposures
@@ -221,11 +221,16 @@ cdef class Trials:
             if total > best:
                 best, at = total, k
 
-        if at < members:
+        if at < members and not self._was_weighed(min(at, members - at), best):
             copy_labels(self.start, self.trial, self.size)
             for k in range(at, members):
                 self.trial[self.ranked[k].point] = self.objects
             self._follow_up()
+
+    cdef bint _was_weighed(self, Py_ssize_t smaller, double total) noexcept nogil:
+        """With tails, nearly every object has an outlier that is cheap to cut off. Reassignment has declined that."""
+        cdef bint is_lone_with_tails = self.objects == 1 and self.tracks[0].traits & TAILED
+        return is_lone_with_tails and smaller == 1 and total < tracking.weight(&self.tracks[0], self.prior)
 
     cdef inline void _extend(self, Track *part, Py_ssize_t rank) noexcept nogil:
         tracking.add(part, &self.all_members[self.row_in_problem[self.ranked[rank].point]])

@@ -18,7 +18,7 @@ from stream_xmatch._store.keys import HOT_PREFIXES, REREAD_PREFIXES
 _MB = 2**20
 _READ_ATTEMPTS = 100
 _HOT = "hot"
-_WRITTEN_BYTES = 24 * _MB
+_WRITTEN_BYTES = 96 * _MB  # for all stores of a process
 
 
 @cache
@@ -92,7 +92,7 @@ class Writes:
 
 
 class Database:
-    """`stores` is how many the process will have open at once, which share its limit on open files."""
+    """`stores` is how many the process will have open at once, which share its memory and its open files."""
 
     def __init__(self, path: Path, read_only: bool, stores: int = 1) -> None:
         self.path, self._stores = path, stores
@@ -227,7 +227,7 @@ class Database:
                 if values is not None:
                     written.update(zip(keys, values, strict=True))
                     self._written_bytes += sum(map(len, values))
-        if self._written_bytes + 200 * len(written) > _WRITTEN_BYTES:
+        if self._written_bytes + 200 * len(written) > _WRITTEN_BYTES // self._stores:
             written.clear()
             self._written_bytes = 0
 
