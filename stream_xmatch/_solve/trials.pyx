@@ -228,7 +228,10 @@ cdef class Trials:
             self._follow_up()
 
     cdef bint _was_weighed(self, Py_ssize_t smaller, double total) noexcept nogil:
-        """With tails, nearly every object has an outlier that is cheap to cut off. Reassignment has declined that."""
+        """With tails, nearly every object has an outlier that is cheap to cut off.
+
+        Reassignment has declined that already, and following it up seldom draws other members after it.
+        """
         cdef bint is_lone_with_tails = self.objects == 1 and self.tracks[0].traits & TAILED
         return is_lone_with_tails and smaller == 1 and total < tracking.weight(&self.tracks[0], self.prior)
 
