@@ -1,8 +1,10 @@
 """A store that a program feeds, step by step."""
 
+import logging
 import os
+import threading
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import AbstractContextManager
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -12,17 +14,20 @@ import pyarrow as pa
 from stream_xmatch._api.sources import batches_of
 from stream_xmatch._engine.counters import Counters
 from stream_xmatch._engine.engine import Engine, Step
-from stream_xmatch._errors import StoreError
+from stream_xmatch._errors import StoreError, XMatchError
 from stream_xmatch._events.decode import decode_events
-from stream_xmatch._events.delivery import EVENTS, Sink
+from stream_xmatch._events.delivery import EVENTS, Delivery, Sink
 from stream_xmatch._events.outputs import open_delivery
 from stream_xmatch._inputs.batches import steps_of
 from stream_xmatch._inputs.options import ReadOptions
 from stream_xmatch._model.detections import Reject
 from stream_xmatch._model.events import EventBlock
 from stream_xmatch._model.settings import Settings
-from stream_xmatch._store.store import Store
+from stream_xmatch._store.database import refuse_if_forked
+from stream_xmatch._store.store import Parcel, Store
 from stream_xmatch._store.tables import detection_tables, object_tables
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -47,7 +52,9 @@ class Matcher:
     """Matches detections into the store in the folder `state`, which is made if it is missing.
 
     Each call commits before it returns its events. To get them exactly once even across a crash, also name an
-    `events` file (.jsonl or .avro). Use it as a context manager, or call `close`, and from one thread at a time.
+    `events` file (.jsonl or .avro). Use it as a context manager, or call `close`.
+
+    Calls from several threads take turns. A call that was interrupted, or that met a full disk, may simply be repeated.
     """
 
     def __init__(
@@ -57,13 +64,42 @@ class Matcher:
         *,
         events: str | os.PathLike[str] | None = None,
     ) -> None:
-        self._settings = settings or Settings()
-        with ExitStack() as stack:
-            store = stack.enter_context(Store.open(state, create=True))
-            self._engine: Engine | None = Engine(store, self._settings)
-            sink = Path(events) if events is not None else None if store.positions(EVENTS) else _Caller()
-            self._delivery = stack.enter_context(open_delivery(store, sink))
-            self._resources = stack.pop_all()
+        self._state, self._settings = Path(state).absolute(), settings or Settings()
+        self._events = None if events is None else Path(events).absolute()
+        self._lock, self._process = threading.RLock(), os.getpid()
+        self._resources: list[Delivery | Store] = []
+        self._closed = False
+        self._in_doubt = False  # a call was cut short, so what is in memory may not be what is on disk
+        self._unreturned: dict[int, Parcel] = {}  # by step: committed, and not yet given to the caller
+        self._returned_step: int | None = None
+        self._open()
+
+    def _open(self) -> None:
+        """Starts from what is on disk, as after a crash."""
+        self._release()
+        try:
+            self._resources.append(store := Store.open(self._state, create=True))
+            self._engine = Engine(store, self._settings)
+            if self._returned_step is None:
+                self._returned_step = store.totals.steps
+            else:
+                self._unreturned |= {each.step: each for each in store.outbox() if each.step > self._returned_step}
+            self._delivery = open_delivery(store, self._place_for_events(store))
+            self._resources.append(self._delivery)
+        except BaseException:
+            self._release()
+            raise
+
+    def _release(self) -> None:
+        """If it is interrupted, it can be called again."""
+        for resource in reversed(self._resources):
+            resource.close()
+        self._resources = []
+
+    def _place_for_events(self, store: Store) -> Path | Sink | None:
+        if self._events is None and not store.positions(EVENTS):
+            return _Caller()
+        return self._events
 
     def __enter__(self) -> Self:
         return self
@@ -72,22 +108,43 @@ class Matcher:
         self.close()
 
     def close(self) -> None:
-        self._engine = None
-        self._resources.close()
+        if self._process != os.getpid():  # a forked child must leave its parent's store alone
+            return
+        with self._lock:
+            try:
+                if self._in_doubt and not self._closed:
+                    self._open()  # which brings the events file up to date
+            except XMatchError as error:
+                log.warning("events may wait in the store until it is next opened: %s", error)
+            finally:
+                self._closed = True
+                self._release()
 
-    def _open(self) -> Engine:
-        if self._engine is None:
+    def _turn(self) -> AbstractContextManager[object]:
+        refuse_if_forked()  # first, since the lock may have been copied while it was held
+        return self._lock
+
+    def _ready(self) -> Engine:
+        if self._closed:
             raise StoreError("this Matcher is closed")
+        if self._in_doubt:
+            self._open()
+            self._in_doubt = False
         return self._engine
 
-    def _deliver(self, steps: Iterable[Step]) -> Update:
-        events, rejects, counters = [], [], Counters()
+    def _take(self, steps: Iterable[Step]) -> Update:
+        """The update also has the events of any earlier call that was cut short after its commit."""
+        self._in_doubt, counters = True, Counters()
         for step in steps:
+            self._unreturned[step.parcel.step] = step.parcel
             self._delivery.send(step.parcel)
-            events += decode_events(step.parcel.events)
-            rejects += step.parcel.rejects
             counters += step.counters
-        return Update(events, rejects, asdict(counters))
+        self._in_doubt = False
+        parcels = [self._unreturned[step] for step in sorted(self._unreturned)]
+        events = [event for parcel in parcels for event in decode_events(parcel.events)]
+        update = Update(events, [reject for parcel in parcels for reject in parcel.rejects], asdict(counters))
+        self._unreturned, self._returned_step = {}, self._engine.store.totals.steps
+        return update
 
     def add(
         self,
@@ -100,21 +157,27 @@ class Matcher:
         error_kind: str | None = None,
     ) -> Update:
         """Matches a table, a file or a folder. The arguments are those of `match`, and known detections are skipped."""
-        engine, survey = self._open(), self._settings.survey
+        survey = self._settings.survey
         read = ReadOptions(
             survey=survey, columns=columns or {}, sigma=sigma, epoch=epoch, frame=frame, error_kind=error_kind
         )
-        # All is read first, so that an input that fails halfway commits nothing whose events would be lost.
-        return self._deliver(map(engine.step, list(steps_of(batches_of(detections, read, "table")))))
+        with self._turn():
+            engine = self._ready()
+            # All is read first, so that an input that fails halfway commits nothing.
+            batches = list(steps_of(batches_of(detections, read, "table")))
+            return self._take(map(engine.step, batches))
 
     def refine(self) -> Update:
         """Re-solves the components that are not proved, from their whole history."""
-        return self._deliver(self._open().refine())
+        with self._turn():
+            return self._take(self._ready().refine())
 
     def detections(self) -> pa.Table:
         """Every stored detection with its object, as an Arrow table."""
-        return pa.concat_tables(detection_tables(self._open().store))
+        with self._turn():
+            return pa.concat_tables(detection_tables(self._ready().store))
 
     def objects(self) -> pa.Table:
         """Every object, as an Arrow table."""
-        return pa.concat_tables(object_tables(self._open().store))
+        with self._turn():
+            return pa.concat_tables(object_tables(self._ready().store))

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import threading
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Self
@@ -23,13 +24,15 @@ class StoreReader:
     """Reads the store in the folder `state` as it is now, even while another process writes to it.
 
     For a sharded sky, give each worker's folder, or one that holds them. Every answer is an Arrow table with the
-    columns of `stream-xmatch export`. Use it as a context manager, or call `close`.
+    columns of `stream-xmatch export`. Use it as a context manager, or call `close`. Calls from several threads take
+    turns.
     """
 
     def __init__(self, state: str | os.PathLike[str], *more: str | os.PathLike[str]) -> None:
         self._paths = [Path(path).absolute() for path in (state, *more)]
         self._resources, self._warned = ExitStack(), False
         self._stores: list[Store] = []
+        self._lock = threading.RLock()
         self.refresh()
 
     def __enter__(self) -> Self:
@@ -40,14 +43,15 @@ class StoreReader:
 
     def refresh(self) -> None:
         """Moves on to the store's present state."""
-        with ExitStack() as stack:
+        with self._lock, ExitStack() as stack:
             stores = stack.enter_context(open_stores(self._paths))
             self.close()
             self._stores, self._resources = stores, stack.pop_all()
 
     def close(self) -> None:
-        self._stores = []
-        self._resources.close()
+        with self._lock:
+            self._stores = []
+            self._resources.close()
 
     def _open(self) -> list[Store]:
         if not self._stores:
@@ -60,26 +64,31 @@ class StoreReader:
         A moving object counts if it has been there since it was first seen, or else in the year `epoch`.
         """
         place = _in_unit(ra, "deg"), _in_unit(dec, "deg"), _in_unit(radius_arcsec, "arcsec")
-        return cone_table(self._open(), Cone.in_year(*place, epoch))
+        with self._lock:
+            return cone_table(self._open(), Cone.in_year(*place, epoch))
 
     def object(self, id: int | str, *, kind: str | None = None) -> pa.Table:
         """The living object that an id leads to. A survey's own id may lead to several.
 
         `kind` says what the id is: "object", "survey-object" or "detection". Without it they are tried in that order.
         """
-        return objects_table(self._open(), self._resolve(id, kind))
+        with self._lock:
+            return objects_table(self._open(), self._resolve(id, kind))
 
     def light_curve(self, id: int | str, *, kind: str | None = None) -> pa.Table:
         """The detections of `object(id)` in order of time, with their `band`, `flux_njy` and `flux_err_njy`."""
-        return light_curve_table(self._open(), self._resolve(id, kind))
+        with self._lock:
+            return light_curve_table(self._open(), self._resolve(id, kind))
 
     def detections(self) -> pa.Table:
         """Every stored detection with its object."""
-        return pa.concat_tables(detection_tables(*self._open()))
+        with self._lock:
+            return pa.concat_tables(detection_tables(*self._open()))
 
     def objects(self) -> pa.Table:
         """Every object."""
-        return pa.concat_tables(object_tables(*self._open()))
+        with self._lock:
+            return pa.concat_tables(object_tables(*self._open()))
 
     def _resolve(self, id: int | str, kind: str | None) -> list[int]:
         try:

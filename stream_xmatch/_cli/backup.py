@@ -10,8 +10,9 @@ from stream_xmatch._cli.options import common_options, states_option
 @click.command()
 @click.argument("destination", type=click.Path(file_okay=False, path_type=Path))
 @states_option
+@click.option("--salvage", is_flag=True, help="Of a store whose log is damaged, copy the steps before the damage.")
 @common_options
-def command(destination: Path, states: tuple[Path, ...]) -> None:
+def command(destination: Path, states: tuple[Path, ...], salvage: bool) -> None:
     """Copy a store, even one in use, to the new folder DESTINATION.
 
     The copy is itself a store, as of one step. To restore it, give it to --state. Of a sharded sky, it is a
@@ -23,7 +24,7 @@ def command(destination: Path, states: tuple[Path, ...]) -> None:
     """
     from stream_xmatch._store.stores import PARTITION_FOLDER, open_stores
 
-    with open_stores(states) as stores:
+    with open_stores(states, salvage) as stores:
         for number, store in enumerate(stores):
             store.checkpoint(destination / PARTITION_FOLDER.format(number) if len(stores) > 1 else destination)
     with open_stores([destination]) as copies:

@@ -13,6 +13,7 @@ import click
 
 from stream_xmatch._errors import XMatchError
 from stream_xmatch._heap import keep_freed_memory
+from stream_xmatch._store import descriptors
 
 COMMANDS = (
     "replay", "consume", "publish", "match", "export", "show", "cone", "calibrate", "refine", "verify", "backup",
@@ -63,6 +64,7 @@ def cli() -> None:
 
 def main() -> None:
     keep_freed_memory()
+    descriptors.raise_limit()
     # Importing makes a million long-lived objects, and the default threshold would scan them again and again.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)

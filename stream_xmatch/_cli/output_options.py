@@ -20,6 +20,9 @@ if TYPE_CHECKING:
 _FILE = click.Path(dir_okay=False, path_type=Path)
 
 events_option = option("--events", type=_FILE, help="File to append the events to: .jsonl or .avro.")
+leave_topic_option = click.option(
+    "--leave-topic", is_flag=True, help="Stop keeping events for the Kafka topic that this store has published to."
+)
 rejects_option = option(
     "--rejects", type=_FILE, help="JSON Lines file for records that are set aside.  [default: STATE/rejects.jsonl]"
 )
@@ -55,7 +58,9 @@ def summary(engine: Engine, delivery: Delivery, seconds: float) -> list[str]:
     lines = [*counters.lines(), *density, f"The store holds {totals.detections:,} detections in {objects}."]
     if counters.rejected:
         lines.append(f"What was set aside is in {delivery.rejects_go_to}.")
-    if delivery.events_wait:
+    if delivery.events_wait and delivery.absent_topic:
+        lines.append(f"Events wait in the store for topic {delivery.absent_topic}. The next `consume` sends them.")
+    elif delivery.events_wait:
         lines.append("Events wait in the store. The next run that has an events file or topic sends them.")
     rate = f", {counters.received / seconds:,.0f} detections a second" if counters.received >= 10_000 else ""
     return [*lines, f"Took {seconds:.1f} s{rate}."]

@@ -8,7 +8,7 @@ import click
 
 from stream_xmatch._cli.kafka_options import EventsTopic, events_topic_options
 from stream_xmatch._cli.options import common_options, model_options, state_option
-from stream_xmatch._cli.output_options import events_option, summary
+from stream_xmatch._cli.output_options import events_option, leave_topic_option, summary
 from stream_xmatch._control import Control, Stopped
 from stream_xmatch._model.settings import Settings
 
@@ -25,6 +25,7 @@ _BUDGET = 20_000
     help="Re-solve what lies within RADIUS arcseconds, proved or not.",
 )
 @events_option
+@leave_topic_option
 @events_topic_options(required=False)
 @model_options
 @common_options
@@ -32,6 +33,7 @@ def command(
     state: Path,
     circle: tuple[float, float, float] | None,
     events: Path | None,
+    leave_topic: bool,
     topic_out: EventsTopic | None,
     settings: Settings,
 ) -> None:
@@ -59,7 +61,8 @@ def command(
         for name in {settings.survey} - {None, *store.model.surveys}:
             raise click.UsageError(f"the store has no survey {name!r}, only {', '.join(store.model.surveys)}")
         try:
-            with open_delivery(store, topic_out.publisher(store, control) if topic_out else events) as delivery:
+            place = topic_out.publisher(store, control) if topic_out else events
+            with open_delivery(store, place, leave_topic=leave_topic) as delivery:
                 engine = Engine(store, settings, keep_events=delivery.keep_events, refining=True)
                 for step in engine.refine(cone):
                     delivery.send(step.parcel)

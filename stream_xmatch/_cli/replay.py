@@ -9,7 +9,13 @@ import click
 
 from stream_xmatch._cli.input_options import file_options, warn_of_unused_flags
 from stream_xmatch._cli.options import common_options, model_options, state_option
-from stream_xmatch._cli.output_options import batch_size_option, events_option, rejects_option, summary
+from stream_xmatch._cli.output_options import (
+    batch_size_option,
+    events_option,
+    leave_topic_option,
+    rejects_option,
+    summary,
+)
 from stream_xmatch._control import Control
 from stream_xmatch._errors import InputError, SettingsError
 from stream_xmatch._inputs.options import ReadOptions
@@ -24,6 +30,7 @@ _FAILURES_TO_SHOW = 10
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=click.Path(exists=True, path_type=Path))
 @state_option
 @events_option
+@leave_topic_option
 @rejects_option
 @batch_size_option(30_000)  # no one waits for a step here, and visits that share one share its writes
 @model_options
@@ -33,6 +40,7 @@ def command(
     inputs: tuple[Path, ...],
     state: Path,
     events: Path | None,
+    leave_topic: bool,
     rejects: Path | None,
     batch_size: int,
     settings: Settings,
@@ -59,7 +67,7 @@ def command(
         if events:
             is_avro(events)
         paths = _input_files(inputs, state, [path.resolve() for path in (events, rejects) if path])
-        with Store.open(state, create=True) as store, open_delivery(store, events, rejects) as delivery:
+        with Store.open(state, create=True) as store, open_delivery(store, events, rejects, leave_topic) as delivery:
             replay = Replay(store, settings, delivery, control)
             total = sum(path.stat().st_size for path in paths)
             with progress(total, lambda: replay.engine.counters.received) as advance:

@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 from stream_xmatch._errors import StoreError
 from stream_xmatch._limits import MAX_OUTBOX_BYTES
+from stream_xmatch._model.events import EventBlock
 
 if TYPE_CHECKING:
     from stream_xmatch._model.detections import Reject
-    from stream_xmatch._model.events import EventBlock
     from stream_xmatch._store.store import Parcel, Store
 
 log = logging.getLogger(__name__)
 
 EVENTS = "events:"  # begins the name of the position of each place that events have gone to
+EVENTS_TOPIC = EVENTS + "topic:"
 _REJECTS_STEP = "rejects:step"
+_FILED_STEP = "filed:step"  # parcels up to it are in a file, and wait only for a topic
 _REJECTS_TO_LOG = 5
 
 
@@ -25,6 +27,7 @@ class Sink:
     """A place for events, rejects or both. Its methods return the positions that confirm their work."""
 
     takes_events = False
+    is_topic = False
     rejects_go_to: str | None = None
 
     def start(self) -> dict[str, Any]:
@@ -56,14 +59,18 @@ def warn_of_gap(place: str, last_sequence: int, events: EventBlock) -> None:
 class Delivery:
     """Sends what the outbox holds at once, and then each new parcel that it is given.
 
-    With no sink for events, those of a store whose events someone follows wait in the outbox, so that they have no gap.
+    Events stay in the outbox while a place that follows the store lacks them, so that its readers meet no gap. That is
+    so with no sink for events, and with only a file for a store that has a topic.
     """
 
     def __init__(self, store: Store, sinks: Sequence[Sink]) -> None:
         self._store = store
         self._sinks = sinks
         self._takes_events = any(sink.takes_events for sink in sinks)
+        has_topic = any(sink.is_topic for sink in sinks)
+        self.absent_topic = None if has_topic else followed_topic(store)
         self._rejects_step: int = store.position(_REJECTS_STEP) or 0
+        self._filed_step: int = 0 if has_topic else store.position(_FILED_STEP) or 0
         self._logged = 0
         self.rejects_go_to = next(sink.rejects_go_to for sink in sinks if sink.rejects_go_to)
         self.events_wait = False
@@ -79,6 +86,16 @@ class Delivery:
         self.keep_events = self._takes_events or self.events_wait or bool(store.positions(EVENTS))
         self._check_room()
 
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        for sink in self._sinks:
+            sink.close()
+
     def send(self, parcel: Parcel) -> None:
         # The next step's synced write makes this acknowledgement durable, so at most one parcel is ever in doubt.
         self._send(parcel, sync=False)
@@ -86,17 +103,20 @@ class Delivery:
 
     def _send(self, parcel: Parcel, sync: bool) -> None:
         rejects = parcel.rejects if parcel.step > self._rejects_step else []
-        self.events_wait |= len(parcel.events) > 0 and not self._takes_events
-        if not rejects and not (len(parcel.events) and self._takes_events):
-            if parcel.rejects and not self.events_wait:
-                self._store.acknowledge(parcel.step, {}, sync=sync)
-            return
+        is_due = self._takes_events and parcel.step > self._filed_step
+        events = parcel.events if is_due else EventBlock.empty(parcel.events.first_sequence)
+        if len(parcel.events) and (self.absent_topic or not self._takes_events):
+            self.events_wait = True
         positions: dict[str, Any] = {}
-        for sink in self._sinks:
-            positions |= sink.send(parcel.step, parcel.events, rejects)
+        if rejects or len(events):
+            for sink in self._sinks:
+                positions |= sink.send(parcel.step, events, rejects)
         if rejects:
             positions[_REJECTS_STEP] = self._rejects_step = parcel.step
-        self._store.acknowledge(0 if self.events_wait else parcel.step, positions, sync=sync)
+        if len(events) and self.absent_topic:
+            positions[_FILED_STEP] = self._filed_step = parcel.step
+        if positions or not (self.events_wait or parcel.is_empty):
+            self._store.acknowledge(0 if self.events_wait else parcel.step, positions, sync=sync)
         self._report(rejects)
 
     def _report(self, rejects: Sequence[Reject]) -> None:
@@ -110,7 +130,24 @@ class Delivery:
 
     def _check_room(self) -> None:
         if self.events_wait and (size := self._store.outbox_bytes()) > MAX_OUTBOX_BYTES:
+            remedy = "Run the command again with a place for them, such as --events FILE"
+            if self.absent_topic:
+                remedy = (
+                    f"Run `consume` to send them to topic {self.absent_topic}, or if it has no readers any more, run "
+                    "`replay` or `refine` once with --leave-topic and --events FILE"
+                )
             raise StoreError(
-                f"the outbox of {self._store.path} is full: {size:,} bytes of events wait to be delivered. "
-                "Run the command again with a place for them, such as --events FILE"
+                f"the outbox of {self._store.path} is full: {size:,} bytes of events wait to be delivered. {remedy}"
             )
+
+
+def followed_topic(store: Store) -> str | None:
+    """The topic that the store last published to, unless it has left that for good."""
+    records = {name: record for name, record in store.positions(EVENTS_TOPIC).items() if not record.get("left")}
+    return max(records, key=lambda name: records[name]["sequence"]).removeprefix(EVENTS_TOPIC) if records else None
+
+
+def leave_topics(store: Store) -> None:
+    """From now on no event waits for them."""
+    records = store.positions(EVENTS_TOPIC)
+    store.acknowledge(0, {name: {**record, "left": True} for name, record in records.items()}, sync=True)

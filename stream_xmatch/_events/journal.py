@@ -13,6 +13,7 @@ import stat
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from io import FileIO
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -30,6 +31,7 @@ class Journal:
         self._name = f"{prefix}{ascii(str(path.resolve()))[1:-1]}"
         self._flag = flag
         self._file = -1
+        self._handle: FileIO | None = None  # unlike a bare descriptor, it is freed with this object, and only once
         try:
             with self._disk_errors():
                 self._open()
@@ -42,7 +44,8 @@ class Journal:
 
     def _open(self) -> None:
         self.path.parent.mkdir(parents=True, exist_ok=True)
-        self._file = os.open(self.path, os.O_RDWR | os.O_CREAT, 0o666)
+        self._handle = FileIO(os.open(self.path, os.O_RDWR | os.O_CREAT, 0o666), "r+")
+        self._file = self._handle.fileno()
         if not stat.S_ISREG(os.fstat(self._file).st_mode):
             raise StoreError(f"{self._flag} needs a regular file, and {self.path} is not one")
         try:
@@ -103,10 +106,10 @@ class Journal:
             yield
         except OSError as error:
             raise StoreError(
-                f"cannot write {self.path}: {error.strerror}. Nothing is lost; mend that and run the command again"
+                f"cannot write {self.path}: {error.strerror}. Nothing is lost; mend that and try again"
             ) from error
 
     def close(self) -> None:
-        if self._file >= 0:
-            os.close(self._file)
-            self._file = -1
+        self._file = -1
+        if self._handle:
+            self._handle.close()

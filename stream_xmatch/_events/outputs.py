@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from stream_xmatch._events.delivery import Delivery, Sink
+from stream_xmatch._events.delivery import Delivery, Sink, leave_topics
 from stream_xmatch._events.files import EventFile, RejectFile
 
 if TYPE_CHECKING:
@@ -16,16 +15,21 @@ if TYPE_CHECKING:
 REJECTS_FILE = "rejects.jsonl"
 
 
-@contextmanager
-def open_delivery(store: Store, events: Path | Sink | None = None, rejects: Path | None = None) -> Iterator[Delivery]:
+def open_delivery(
+    store: Store, events: Path | Sink | None = None, rejects: Path | None = None, leave_topic: bool = False
+) -> Delivery:
     """Sends what waits in the outbox to `events`, a file or a topic's publisher, and gives the means to send more.
 
     Rejects that have no other place go to a file in the store's folder.
     """
+    if leave_topic:
+        leave_topics(store)
     with ExitStack() as stack:
         sinks = []
         if events is not None:
             sinks.append(stack.enter_context(closing(EventFile(events, store) if isinstance(events, Path) else events)))
         if not any(sink.rejects_go_to for sink in sinks):
             sinks.append(stack.enter_context(closing(RejectFile(rejects or Path(store.path, REJECTS_FILE), store))))
-        yield Delivery(store, sinks)
+        delivery = Delivery(store, sinks)
+        stack.pop_all()
+    return delivery

@@ -10,13 +10,16 @@ _BESIDE_TABLES = 12  # a store's lock, logs, manifest and folders
 _LEAST_TABLES, _MOST_TABLES = 20, 512  # RocksDB allows no fewer
 
 
-def limit() -> int:
-    """The limit, once it has been raised as far as this process may."""
+def raise_limit() -> None:
+    """As far as this process may. It is for our own commands: a library leaves its host's limits alone."""
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     wanted = _WANTED if hard == resource.RLIM_INFINITY else min(hard, _WANTED)
     if 0 <= soft < wanted:
         with suppress(OSError, ValueError):
             resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+
+
+def limit() -> int:
     soft = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
     return _WANTED if soft == resource.RLIM_INFINITY else soft
 

@@ -24,7 +24,6 @@ PARCEL_SIZE = b"o"  # step -> bytes
 # These are soon overwritten or deleted. In a column family of their own they seldom reach a table file, and do not
 # push history through compaction.
 HOT_PREFIXES = frozenset((FORMAT[:1], POSITION, PAGE, PARCEL, PARCEL_SIZE))
-REREAD_PREFIXES = frozenset((PAGE, LOG, DETECTION))
 
 
 def pack(prefix: bytes, *columns: Array) -> list[bytes]:

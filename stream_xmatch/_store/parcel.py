@@ -21,6 +21,10 @@ class Parcel:
     events: EventBlock
     rejects: list[Reject]
 
+    @property
+    def is_empty(self) -> bool:
+        return not len(self.events) and not self.rejects
+
     def encode(self) -> bytes:
         events = self.events
         parts = [

@@ -119,11 +119,17 @@ class Store:
 
     @classmethod
     def open(
-        cls, path: str | os.PathLike[str], *, create: bool = False, read_only: bool = False, among: int = 1
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        create: bool = False,
+        read_only: bool = False,
+        among: int = 1,
+        salvage: bool = False,
     ) -> Self:
         """Opens the one writer, or a read-only snapshot that another process's writes do not disturb.
 
-        `among` is how many stores the process will have open at once.
+        `among` is how many stores the process will have open at once. `salvage` reads what a damaged log has left.
         """
         path = Path(path)
         if not is_store(path):
@@ -135,7 +141,7 @@ class Store:
                 path.mkdir(parents=True, exist_ok=True)
             except OSError as error:
                 raise StoreError(f"cannot create a store at {path}: {error.strerror}") from error
-        db = Database(path / _FOLDER, read_only, among)
+        db = Database(path / _FOLDER, read_only, among, salvage)
         try:
             if create and not read_only and db.get(keys.FORMAT) is None and next(db.entries(), None) is None:
                 db.write(first_writes(), sync=True)
@@ -182,7 +188,7 @@ class Store:
     ) -> None:
         """Writes state, input position and events in one atomic write."""
         txn.finish(positions)
-        value = parcel.encode() if parcel and (len(parcel.events) or parcel.rejects) else b""
+        value = parcel.encode() if parcel and not parcel.is_empty else b""
         if value:
             txn.put(keys.key(keys.PARCEL, txn.totals.steps), value)
             txn.put(keys.key(keys.PARCEL_SIZE, txn.totals.steps), str(len(value)).encode())

@@ -67,13 +67,16 @@ def _one_of_each(stores: list[Store]) -> list[Store]:
 
 
 @contextmanager
-def open_stores(paths: Sequence[Path]) -> Iterator[list[Store]]:
+def open_stores(paths: Sequence[Path], salvage: bool = False) -> Iterator[list[Store]]:
     """A path is a store, a worker's folder, or a folder of workers' folders."""
     folders = list(dict.fromkeys(folder.resolve() for path in paths for folder in _folders(path)))
     # The seam has the highest number. Read before the tiles, it cannot show an object that a tile still shows.
     folders.sort(key=lambda folder: (len(folder.name), folder.name), reverse=True)
     with ExitStack() as stack:
-        stores = [stack.enter_context(Store.open(folder, read_only=True, among=len(folders))) for folder in folders]
+        stores = [
+            stack.enter_context(Store.open(folder, read_only=True, among=len(folders), salvage=salvage))
+            for folder in folders
+        ]
         if len(stores) > 1 or stores[0].totals.partitions or stores[0].position(LAYOUT):
             stores = _one_of_each(stores)
         if (moving := in_transit(stores)) < 0:
