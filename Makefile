@@ -6,12 +6,13 @@ FUZZ_SECONDS ?= 60
 RELEASE ?= b1f0729
 DEV := .venv
 DEMO := .venv-demo
+OLDEST := .venv-oldest
 CYTHON := $(shell find stream_xmatch -name '*.pyx' -o -name '*.pxd')
 CORE_TESTS := $(addprefix tests/,core model solve engine store shard stateful fuzz catalogs/test_large.py \
 	inputs/test_avro.py inputs/test_packets.py inputs/test_limits.py inputs/test_photometry.py)
 PIP := -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test quick test-checked lint coverage fuzz soak install-check upgrade-check clean
+.PHONY: demo test quick test-checked lint coverage fuzz soak oldest install-check upgrade-check clean
 
 demo: $(DEMO)/installed
 	$(DEMO)/bin/stream-xmatch demo
@@ -47,6 +48,13 @@ soak: $(DEV)/built
 	$(DEV)/bin/python -m benchmarks.soak
 	$(DEV)/bin/python -m benchmarks.cluster_soak
 
+# The tests on the lowest version that pyproject.toml allows of each dependency.
+oldest: $(DEV)/built
+	$(PYTHON) -m venv --clear $(OLDEST)
+	grep -oE '"[a-z-]+>=[0-9.]+' pyproject.toml | grep -v 'cython\|setuptools' | sed 's/"//; s/>=/==/' >$(OLDEST)/lowest.txt
+	$(OLDEST)/bin/python -m pip install --quiet --disable-pip-version-check -c $(OLDEST)/lowest.txt -e ".[dev]"
+	$(OLDEST)/bin/python -m pytest $(PYTEST_ARGS)
+
 install-check: $(DEV)/built
 	$(DEV)/bin/python -m tests.manual.install_check $(WAYS)
 
@@ -54,7 +62,7 @@ upgrade-check: $(DEV)/built
 	$(DEV)/bin/python -m tests.manual.upgrade_check $(RELEASE)
 
 clean:
-	rm -rf $(DEV) $(DEMO) .cache build
+	rm -rf $(DEV) $(DEMO) $(OLDEST) .cache build
 	find stream_xmatch -name '*.so' -delete
 
 # Another build of the whole package, in build/NAME, and the variables that make Python prefer it.

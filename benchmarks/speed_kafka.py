@@ -15,7 +15,7 @@ from confluent_kafka import Consumer, TopicPartition
 
 from benchmarks.speed_tools import COMMAND, STARS, medians, survey_stream, timed, verdict
 from stream_xmatch._inputs.avro.container import encode_long
-from stream_xmatch._inputs.registry import find_schema
+from stream_xmatch._inputs.registry import Schemas
 from tests.support.broker import Broker
 
 RUBIN_SCHEMA, PARTITIONS = 1000, 8
@@ -52,7 +52,7 @@ def ztf_templates(data):
 
 def rubin_templates(data, slim=False):
     """On-sky alerts that a broker has re-packed, put back into the survey's own framing."""
-    schema = fastavro.parse_schema(find_schema(RUBIN_SCHEMA, None, None))
+    schema = fastavro.parse_schema(Schemas(None, None).find(RUBIN_SCHEMA))
     with (data / "rubin" / "fink_v10_container.avro").open("rb") as file:
         alerts = list(fastavro.reader(file)) + pyarrow.parquet.read_table(data / "rubin" / "fink_parquet").to_pylist()
     templates = []
@@ -116,7 +116,7 @@ def consume(broker, topic, events, state):
 
 
 def packets(folder, options):
-    schema = fastavro.parse_schema(find_schema(RUBIN_SCHEMA, None, None))
+    schema = fastavro.parse_schema(Schemas(None, None).find(RUBIN_SCHEMA))
     surveys = [
         ("ZTF", ztf_templates, 10, 3000, 6, lambda packet: list(fastavro.reader(io.BytesIO(packet)))),
         (

@@ -10,7 +10,12 @@ RUN python -m venv /opt/stream-xmatch \
 
 FROM python:3.11-slim
 COPY --from=build /opt/stream-xmatch /opt/stream-xmatch
-RUN groupadd --gid 10001 stream-xmatch \
+# An init passes signals on, and reaps helper processes. Debian keeps only its newest version.
+# hadolint ignore=DL3008
+RUN apt-get update \
+    && apt-get install -y --no-install-recommends tini \
+    && rm -rf /var/lib/apt/lists/* \
+    && groupadd --gid 10001 stream-xmatch \
     && useradd --no-log-init --uid 10001 --gid 10001 --home-dir /data stream-xmatch \
     && install -d -o 10001 -g 10001 /data
 ENV PATH=/opt/stream-xmatch/bin:$PATH \
@@ -19,5 +24,5 @@ ENV PATH=/opt/stream-xmatch/bin:$PATH \
 USER 10001:10001
 WORKDIR /data
 EXPOSE 8642 9464
-ENTRYPOINT ["stream-xmatch"]
+ENTRYPOINT ["tini", "--", "stream-xmatch"]
 CMD ["--help"]

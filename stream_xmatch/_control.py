@@ -1,20 +1,30 @@
 """Stopping between steps, and waiting where an operator can see it."""
 
 import logging
+import os
 import signal
 import threading
 import time
 from collections.abc import Iterator
+from concurrent.futures import Future, wait
 from contextlib import contextmanager
 from types import FrameType
+from typing import TypeVar
 
 log = logging.getLogger(__name__)
 
 _REMINDER_SECONDS = 15.0
+_catching: list["Control"] = []  # signals go to the whole process
+
+T = TypeVar("T")
 
 
 class Stopped(Exception):
     """A stop was requested during a wait. What was committed stays in the store."""
+
+
+def _exit_at_once(number: int, _: FrameType | None) -> None:
+    os._exit(128 + number)
 
 
 class Control:
@@ -61,11 +71,24 @@ class Control:
         def request_stop(number: int, _: FrameType | None) -> None:
             self.signal = number
             for each in numbers:
-                signal.signal(each, signal.SIG_DFL)
+                # The kernel spares a container's first process every signal that it does not handle.
+                signal.signal(each, _exit_at_once if os.getpid() == 1 else signal.SIG_DFL)
 
         before = {number: signal.signal(number, request_stop) for number in numbers}
+        _catching.append(self)
         try:
             yield
         finally:
+            _catching.remove(self)
             for number, handler in before.items():
                 signal.signal(number, handler)
+
+
+def result_unless_stopped(future: "Future[T]", seconds: float) -> T:
+    """Raises TimeoutError after so long, and Stopped as soon as a signal asks the running command to stop."""
+    deadline = time.monotonic() + seconds
+    while not future.done() and time.monotonic() < deadline:
+        if any(control.signal for control in _catching):
+            raise Stopped
+        wait([future], 0.05)
+    return future.result(0)

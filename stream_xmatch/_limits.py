@@ -20,10 +20,17 @@ MAX_SCHEMA_FIELDS = 50_000  # with every use of a named type written out
 MAX_NESTING = 32  # of an Avro schema or a JSON line
 MAX_WRAPPERS = 4  # archives and compressed files inside one another
 MAX_LINE_BYTES = 4 << 20
+# Lines that hold no record, beyond ten for each that does. A spreadsheet may save a million empty rows.
+MAX_IDLE_LINES = 2_000_000
+MAX_TAR_PADDING_BYTES = 64 << 20
 MAX_SPOOLED_BYTES = 32 << 30  # a compressed FITS or Parquet file is unpacked into the temporary folder
 MAX_VOTABLE_BYTES = 1 << 30  # a VOTable is read whole
 # Sources of like precision within linking distance of one spot. Work there grows with their square.
 MAX_RIVALS = 5_000
+# Where one exposure has over four detections within a few sigma, the rest are piled. One spot may have so many.
+PILE_SOURCES, MAX_PILED = 4, 20_000
+# More overcrowded rows than this, if they are most of a `match`, end it. Setting each aside would take long.
+MAX_CROWDED_ROWS = 100_000
 # Events that no run has delivered yet. The step that passes this is the last until they have gone out.
 MAX_OUTBOX_BYTES = 1 << 30
 # `simulate` makes a mock in memory. The second limit is on the pairs of objects that blend.

@@ -33,3 +33,17 @@ def ahead(function: Callable[[Job], Result], jobs: Iterable[Job]) -> Iterator[Re
             if len(coming) > _AHEAD:
                 yield coming.popleft().result()
         yield from (future.result() for future in coming)
+
+
+def in_background(call: Callable[[], Result]) -> "Future[Result]":
+    """For a call that may not return for minutes. It gets its own thread, since a pool's would hold up the exit."""
+    answer: Future[Result] = Future()
+
+    def run() -> None:
+        try:
+            answer.set_result(call())
+        except Exception as error:
+            answer.set_exception(error)
+
+    threading.Thread(target=run, name="background", daemon=True).start()
+    return answer

@@ -3,6 +3,7 @@
 import logging
 import os
 import threading
+import traceback
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import asdict, dataclass
@@ -84,9 +85,11 @@ class Matcher:
                 self._returned_step = store.totals.steps
             else:
                 self._unreturned |= {each.step: each for each in store.outbox() if each.step > self._returned_step}
-            self._delivery = open_delivery(store, self._place_for_events(store))
-            self._resources.append(self._delivery)
-        except BaseException:
+            self._resources.append(delivery := open_delivery(store, self._place_for_events(store)))
+            self._delivery = delivery
+        except BaseException as error:
+            # A notebook keeps the traceback, whose frames may hold the lock of something half opened.
+            traceback.clear_frames(error.__traceback__)
             self._release()
             raise
 

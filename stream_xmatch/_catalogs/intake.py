@@ -6,9 +6,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from stream_xmatch._arrays import Array, Groups, Ints, find, runs
+from stream_xmatch._arrays import Array, Bools, Groups, Ints, find, runs
 from stream_xmatch._engine.counters import Counters
-from stream_xmatch._engine.screening import CONFLICT, Screened
+from stream_xmatch._engine.repeats import admit
+from stream_xmatch._engine.screening import Screened
 from stream_xmatch._model.detections import Batch, Reject
 from stream_xmatch._model.photometry import has_flux, photometry_in
 from stream_xmatch._model.records import ROW, TEXT_ALIAS, TEXT_EXPOSURE, TEXT_ID
@@ -45,6 +46,38 @@ class _Ids:
         self._runs.append((ids, rows))
 
 
+class _Lookup:
+    """Looks a batch's ids up among the rows that are `kept`, for `admit`, and adds the new ones."""
+
+    def __init__(self, index: defaultdict[int, _Ids], kept: Array, rows: Array) -> None:
+        self._kept = kept
+        self.first: Ints = np.empty(len(rows), np.int64)
+        self.numbers = np.empty(len(rows), np.int64)  # of the kept row with each one's id, or -1
+        self._unknown: list[tuple[_Ids, Ints, Ints]] = []
+        ids, space = np.ascontiguousarray(rows["id"]), namespace(rows["survey"], rows["flags"] & TEXT_ID)
+        for alike in Groups.by(space):
+            order = alike[np.argsort(ids[alike])]
+            bounds = runs(ids[order])
+            leaders, known = np.minimum.reduceat(order, bounds[:-1]), index[int(space[alike[0]])]
+            numbers = known.rows_of(ids[leaders])
+            self.first[order] = np.repeat(leaders, np.diff(bounds))
+            self.numbers[order] = np.repeat(numbers, np.diff(bounds))
+            self._unknown.append((known, ids[leaders[numbers < 0]], leaders[numbers < 0]))
+        self.found: Bools = self.numbers >= 0
+
+    def fingerprints(self, rows: Ints) -> Array:
+        return fingerprints(self._kept.take(self.numbers[rows]))
+
+    def have_flux(self, rows: Ints) -> Bools:
+        return has_flux(self._kept.take(self.numbers[rows]))
+
+    def add(self, new: Ints) -> None:
+        """They are kept next, in this order."""
+        self.numbers[new] = len(self._kept) + np.arange(len(new))
+        for known, ids, leaders in self._unknown:
+            known.add(ids, self.numbers[leaders])
+
+
 class Intake:
     """The store gives numbers to surveys, exposures and text, and holds no detection."""
 
@@ -61,38 +94,24 @@ class Intake:
         if not self.counters.stored:
             txn.model = Model.new(self._settings)
         screened = Screened(txn, Texts(txn.db), batch, self._settings)
-        rows, (first, new) = screened.rows, self._first_rows(screened.rows)
+        rows, lookup = screened.rows, _Lookup(self._ids, self._room[: self.counters.stored], screened.rows)
+        admitted = admit(screened, lookup)
+        new, late = admitted.new, admitted.late_fluxes
+        lookup.add(new)
+        photometry_in(self._room)[lookup.numbers[late]] = photometry_in(rows)[late]
         kept = self._append(rows if len(new) == len(rows) else rows.take(new))
         space = namespace(kept["survey"], kept["flags"] & TEXT_EXPOSURE)
         kept["exposure"] = number_exposures(txn, space, kept["exposure_id"], kept["mjd"])
         txn.totals.text_columns |= int(np.bitwise_or.reduce(kept["flags"])) & (TEXT_ID | TEXT_EXPOSURE | TEXT_ALIAS)
         self.store.commit(txn, None, None)
-        if len(new) < len(rows):
-            self._note_repeats(screened, np.delete(np.arange(len(rows)), new), first)
 
         self._places.append(self._given + screened.source[new])
         self._traces.append((self._given, batch.trace if keep_trace else None))
         self._given += len(batch.detections)
         rejects = screened.rejects()
-        self.counters += Counters(received=len(batch.detections) + len(batch.rejects), rejected=len(rejects))
+        received = len(batch.detections) + len(batch.rejects)
+        self.counters += Counters(received=received, known=len(admitted.repeats), rejected=len(rejects))
         return rejects
-
-    def _first_rows(self, rows: Array) -> tuple[Ints, Ints]:
-        """For each row, the number of the kept row with its id. And those that are the first with theirs."""
-        all_ids, first, unknown = np.ascontiguousarray(rows["id"]), np.empty(len(rows), np.int64), []
-        space, is_new = namespace(rows["survey"], rows["flags"] & TEXT_ID), np.zeros(len(rows), bool)
-        for alike in Groups.by(space):
-            order = alike[np.argsort(all_ids[alike])]
-            bounds = runs(all_ids[order])
-            leaders, ids = np.minimum.reduceat(order, bounds[:-1]), self._ids[int(space[alike[0]])]
-            known = ids.rows_of(all_ids[leaders])
-            is_new[leaders[known < 0]] = True
-            unknown.append((ids, order, np.diff(bounds), leaders, known))
-        numbers = self.counters.stored + np.cumsum(is_new) - 1
-        for ids, order, counts, leaders, known in unknown:
-            ids.add(all_ids[leaders[known < 0]], numbers[leaders[known < 0]])
-            first[order] = np.repeat(np.where(known < 0, numbers[leaders], known), counts)
-        return first, np.flatnonzero(is_new)
 
     def _append(self, rows: Array) -> Array:
         start, end = self.counters.stored, self.counters.stored + len(rows)
@@ -103,15 +122,6 @@ class Intake:
         self._room[start:end].view(np.uint8)[:] = rows.view(np.uint8)
         self.counters.stored = end
         return self._room[start:end]
-
-    def _note_repeats(self, screened: Screened, repeats: Ints, first: Ints) -> None:
-        rows, conflicting = screened.rows, np.zeros(len(first), bool)
-        conflicting[repeats] = fingerprints(rows.take(repeats)) != fingerprints(self._room.take(first[repeats]))
-        screened.set_aside(conflicting, "conflict", lambda _: CONFLICT)
-        repeats = repeats[~conflicting[repeats]]
-        self.counters.known += len(repeats)
-        lit = repeats[has_flux(rows.take(repeats)) & ~has_flux(self._room.take(first[repeats]))][::-1]
-        photometry_in(self._room)[first[lit]] = photometry_in(rows)[lit]
 
     def finish(self) -> tuple[Array, Ints]:
         """The rows in the order given, and the place of each among all the detections that were given."""

@@ -18,11 +18,13 @@ from stream_xmatch._catalogs.suspects import Origin, warn_of_suspects
 from stream_xmatch._engine.at_once import Matched, Refusal, match_at_once
 from stream_xmatch._engine.counters import Counters
 from stream_xmatch._engine.scatter import ScatterWatch
+from stream_xmatch._errors import InputError
 from stream_xmatch._heap import return_freed_memory
-from stream_xmatch._inputs.batches import steps_of
+from stream_xmatch._inputs.batches import STEP_ROWS, steps_of
 from stream_xmatch._inputs.options import ReadOptions
 from stream_xmatch._inputs.problems import Reasons
 from stream_xmatch._inputs.unused import warn_of_unused_surveys
+from stream_xmatch._limits import MAX_CROWDED_ROWS
 from stream_xmatch._model.detections import Batch, Reject
 from stream_xmatch._model.records import OBJECT
 from stream_xmatch._model.settings import Settings
@@ -78,8 +80,17 @@ class Run:
         return_freed_memory()
         objects, refusals = self._solve(store, rows)
         if refusals:
-            note([reject for refusal in refusals for reject in _rejects(refusal, intake, rows, places)])
             refused = sum(len(refusal.rows) for refusal in refusals)
+            if refused > max(MAX_CROWDED_ROWS, len(rows) // 2):
+                example = rows[refusals[0].rows[0]]
+                raise InputError(
+                    f"{refused:,} of {len(rows):,} rows are in overcrowded spots, such as RA {example['ra']:.5f}, "
+                    f"declination {example['dec']:.5f}: {refusals[0].reason}"
+                )
+            for refusal in refusals:
+                numbers = np.sort(refusal.rows)
+                for at in range(0, len(numbers), STEP_ROWS):
+                    note(list(_rejects(replace(refusal, rows=numbers[at : at + STEP_ROWS]), intake, rows, places)))
             self.counters += Counters(stored=-refused, rejected=refused)
         partition = Partition(store, rows, places, objects)
         if len(partition.rows):
@@ -119,7 +130,7 @@ class Run:
 
 
 def _rejects(refusal: Refusal, intake: Intake, rows: Array, places: Ints) -> Iterator[Reject]:
-    numbers = np.sort(refusal.rows)
+    numbers = refusal.rows
     records = detection_table(intake.store, rows.take(numbers), intake.store.totals.text_columns).to_pylist()
     for place, record in zip(places[numbers].tolist(), records, strict=True):
         origin = f"{record['survey']}: detection {record['detection_id']}"

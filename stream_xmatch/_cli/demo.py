@@ -52,7 +52,7 @@ def command(folder: Path, seed: int) -> None:
     write_tables(mock_tables(mock), folder / _STREAM)
     click.echo(
         f"Simulated {mock.objects:,} objects in one square arcminute: {len(mock):,} detections in {len(exposures)} "
-        "exposures.\nMatching them one exposure at a time. The first run after installing also compiles the solver.\n"
+        "exposures.\nMatching them one exposure at a time.\n"
     )
     with Store.open(folder / _STATE, create=True) as store, open_delivery(store, folder / _EVENTS) as delivery:
         engine = Engine(store, Settings())

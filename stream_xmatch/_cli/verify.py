@@ -72,6 +72,9 @@ def command(
     with open_stores(states) as stores:
         if events and len(stores) > 1:
             raise click.UsageError("a sharded sky has no events file; give --events-topic")
+        in_topic = None
+        if address and events_topic:  # its ends are taken now, since a writer goes on while the stores are checked
+            in_topic = _topic_events(address, events_topic, [*map(sender, stores)], bool(events))
         for store in stores:
             where = f"partition {store.totals.partition}: " if len(stores) > 1 else ""
             report(where + problem for problem in check_store(store))
@@ -79,9 +82,9 @@ def command(
         if events or events_topic:
             audit = Audit(stores, partial)
             for path in events:
-                report(audit.read(_file_events(path)))
-            if address and events_topic:
-                report(audit.read(_topic_events(address, events_topic, [*map(sender, stores)], bool(events))))
+                report(audit.read(_file_events(path, stores[0].totals.events)))
+            if in_topic:
+                report(audit.read(in_topic))
             report(audit.conclude())
     if audit and any(audit.beyond(stores)):
         time.sleep(_CATCH_UP_SECONDS if len(stores) > 1 else 0)
@@ -100,11 +103,15 @@ def command(
         )
 
 
-def _file_events(path: Path) -> Iterator[tuple[int, object, Event]]:
+def _file_events(path: Path, last: int) -> Iterator[tuple[int, object, Event]]:
+    """Up to the first that is later than the snapshot, which shows whether the store is older than the file."""
     from stream_xmatch._events.files import UnfinishedFile, read_events
 
     try:
-        yield from ((0, None, event) for event in read_events(path))
+        for event in read_events(path):
+            yield 0, None, event
+            if isinstance(sequence := event.get("sequence"), int) and sequence > last:
+                return
     except UnfinishedFile as error:
         log.warning("%s", error)  # a fault only if the outbox cannot supply the rest
 
@@ -114,5 +121,5 @@ def _topic_events(
 ) -> Iterator[tuple[int, object, Event]]:
     from stream_xmatch._kafka.scan import read_topic
 
-    for place, partition, event in read_topic(address.connect(Control()), topic, senders):
-        yield place, None if follows_files else partition, event
+    found = read_topic(address.connect(Control()), topic, senders)
+    return ((place, None if follows_files else partition, event) for place, partition, event in found)

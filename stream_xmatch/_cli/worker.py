@@ -74,7 +74,7 @@ def command(
         objects = None
         if topic_out.objects:
             note_objects_topic(layout, topic_out.objects)
-            objects = ObjectsTopic(layout.cluster, topic_out.objects, topic_out.form, topic_out.registry)
+            objects = ObjectsTopic(layout.cluster, topic_out.objects, topic_out.form, topic_out.registry, layout.agree)
         post = Post(layout, state, settings, batch_size, events, sky.dead_letters, objects)
         layout.cluster.patiently(f"topic {sky.dead_letters}", post.check)
         worker = run.enter_context(closing(Worker(post, metrics)))

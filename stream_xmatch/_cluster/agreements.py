@@ -88,7 +88,8 @@ class EventsOutlet:
         return record
 
     def messages(self, events: EventBlock, sender: str) -> wire.Messages:
-        return wire.event_messages(self.name, events, sender, self._form, self._schema_id)
+        keys, values = wire.object_keys(events.object_ids), wire.event_values(events, self._form, self._schema_id)
+        return wire.Messages(self.name, keys, values, [wire.BY_KEY] * len(keys), wire.event_headers(sender, self._form))
 
     def _not_ours(self, record: dict[str, Any]) -> SettingsError:
         sky = self._layout.names.detections

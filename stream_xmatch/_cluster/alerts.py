@@ -17,6 +17,7 @@ from stream_xmatch._kafka.watch import Watch
 
 log = logging.getLogger(__name__)
 
+_SKIPPED, _FIRST_FOUND = "skipped inputs", "first found by"  # keys of the layout
 _REMEDY = (
     "Run once with --accept-gap to go on from what Kafka holds now, and `publish` an archive to fill the gap; "
     "detections already stored are skipped"
@@ -36,13 +37,17 @@ class Alerts:
         self._missing: set[str] = set()
         self._skipping: list[str] = []  # the ids of the topics whose old alerts --from-latest passed over
         self._outputs = output_topics(layout)  # which a pattern may match
+        self._first_found: dict[str, list[str]] = {}
+        self._held_at_start: dict[Partition, range] = {}  # for --accept-gap
         self._starting = True
 
     def start(self) -> None:
         self._cluster.patiently("to describe the input topics", self.refresh)
         self._starting = False
+        keys = [key for name, topic in self._topics.items() for key in partitions_of(name, topic)]
+        if self._wanted.accept_gap:
+            self._held_at_start = self._cluster.patiently("offsets", lambda: self._cluster.held_offsets(keys))
         if self._wanted.stop_at_end:
-            keys = [key for name, topic in self._topics.items() for key in partitions_of(name, topic)]
             self._goal = self._cluster.patiently("offsets", lambda: self._cluster.readable_ends(keys, 2.0))
 
     def watch(self) -> Watch:
@@ -73,16 +78,21 @@ class Alerts:
             del self._topics[name]
             self._goal = {key: end for key, end in self._goal.items() if key[0] != name}
         if self._starting:
-            # Only the sky's first router may skip anything.
-            self._skipping = self._layout.agree(
-                "skipped inputs", [t.id for t in present.values() if wanted.from_latest]
-            )
+            self._agree_on_the_start(present)
         for name, topic in present.items():
             if name not in self._topics or topic.is_not(self._topics[name].id):
                 self._take_up(name, topic)
             self._topics[name] = topic
         self.group.subscribe(self._topics)
         wanted.wait_for_topics(self._cluster, present, self._starting)
+
+    def _agree_on_the_start(self, present: Topics) -> None:
+        layout, wanted = self._layout, self._wanted
+        unrecorded = _SKIPPED in layout.records and not any(key.startswith(_FIRST_FOUND) for key in layout.records)
+        for flag, names in wanted.first_found(present, unrecorded).items():
+            self._first_found[flag] = layout.agree(f"{_FIRST_FOUND} {flag}", names)
+        # Only the sky's first router may skip anything.
+        self._skipping = layout.agree(_SKIPPED, [topic.id for topic in present.values() if wanted.from_latest])
 
     def _take_up(self, name: str, topic: Topic) -> None:
         """Kafka forgets a group's offsets with their topic, or in time, so the layout records where reading began."""
@@ -95,12 +105,17 @@ class Alerts:
                 self._gap(f"topic {name} was deleted and made again")
             self.rewind()
         keys = partitions_of(name, topic)
-        offsets = self._cluster.end_offsets(keys) if topic.id in self._skipping else self._cluster.first_offsets(keys)
+        if topic.id in self._skipping:
+            offsets = self._cluster.end_offsets(keys)
+        elif self._wanted.has_awaited(name, self._first_found):
+            offsets = dict.fromkeys(keys, 0)
+        else:
+            offsets = self._cluster.first_offsets(keys)
         self._starts[name] = layout.agree(key, [offsets[each] for each in keys])
         log.info("reading topic %s, %d partitions", name, topic.partitions)
 
-    def _gap(self, cause: str) -> None:
-        if not self._wanted.accept_gap:
+    def _gap(self, cause: str, was_there_at_start: bool = False) -> None:
+        if not (self._wanted.accept_gap and (self._starting or was_there_at_start)):
             raise BrokerError(f"{cause}. {_REMEDY}")
         log.warning("%s; going on, as --accept-gap asks", cause)
 
@@ -130,7 +145,9 @@ class Alerts:
             offset, text = committed.get(key, (self._start_of(key), None))
             self._committed[key], marks = offset, from_text(text)
             if cause := why_not_held(offset, held[key], bool(marks)):
-                self._gap(f"the routers are at offset {offset} of {key[0]}[{key[1]}], which now {cause}")
+                then = self._held_at_start.get(key)
+                is_old = then is not None and then.start == held[key].start and why_not_held(offset, then, False) != ""
+                self._gap(f"the routers are at offset {offset} of {key[0]}[{key[1]}], which now {cause}", is_old)
                 offset, marks = held[key].start, []
             self._offsets[key] = self.reader.start(key, offset, marks, held[key])
 

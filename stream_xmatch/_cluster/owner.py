@@ -18,7 +18,6 @@ from confluent_kafka import KafkaError, KafkaException
 from stream_xmatch._cluster.agreements import EventsOutlet, agree_on_density, edition_of
 from stream_xmatch._cluster.envelopes import envelope, read_envelope
 from stream_xmatch._cluster.layout import START_AGAIN, Layout
-from stream_xmatch._cluster.transactions import Transactor
 from stream_xmatch._engine.engine import Step
 from stream_xmatch._errors import StoreError
 from stream_xmatch._events.summaries import Summaries, summaries_after, summaries_of
@@ -27,6 +26,7 @@ from stream_xmatch._kafka.cluster import BrokerError, Partition, Topics
 from stream_xmatch._kafka.marks import Mark, checksum, mark_of, restored
 from stream_xmatch._kafka.objects import ObjectsTopic
 from stream_xmatch._kafka.reader import Reader
+from stream_xmatch._kafka.transactions import Transactor
 from stream_xmatch._model.detections import Reject
 from stream_xmatch._model.records import Prior
 from stream_xmatch._model.settings import Settings
@@ -276,12 +276,10 @@ class Owner:
     ) -> int | None:
         """Returns the offset of the step's last entry in the changelog."""
         post, producer, parcel = self._post, self._producer, prepared.step.parcel
-        sender, delivered = sender_of(post.layout.id, self.number), []
+        sender = sender_of(post.layout.id, self.number)
         with producer.transaction({self.input: position}, ticket):
             keys, values = zip(*changes, strict=True)
-            producer.send(wire.Messages(self.changelog[0], keys[:-1], values[:-1]), partition=self.number)
-            last = wire.Messages(self.changelog[0], keys[-1:], values[-1:])
-            producer.send(last, partition=self.number, on_delivery=lambda _, entry: delivered.append(entry.offset()))
+            producer.send(wire.Messages(self.changelog[0], keys, values, [self.number] * len(keys)))
             if len(parcel.events):
                 producer.send(post.events.messages(parcel.events, sender))
             if post.objects:
@@ -289,9 +287,9 @@ class Owner:
                     producer.send(post.objects.messages(summaries, sender))
             for partition, letter in prepared.mail:
                 headers = envelope(1 + len(letter) // _LETTER_ROW_BYTES, received_at_ms)
-                producer.send(wire.Messages(self.input[0], [None], [letter], headers), partition=partition)
+                producer.send(wire.Messages(self.input[0], [None], [letter], [partition], headers))
             producer.set_aside(post.dead_letters, sender, parcel.step, parcel.rejects)
-        return next((offset for offset in delivered if offset is not None and offset >= 0), None)
+        return producer.written[self.changelog]
 
     def lag(self) -> int:
         return max(0, self._reader.end(self.input) - self.position) if self.working else 0

@@ -13,8 +13,8 @@ from stream_xmatch._cluster.envelopes import envelope
 from stream_xmatch._cluster.layout import Layout
 from stream_xmatch._cluster.metrics import RouterMetrics
 from stream_xmatch._cluster.sorting import by_partition, routable
-from stream_xmatch._cluster.transactions import Transactor, why_failed
 from stream_xmatch._kafka.batching import Batcher, Gathered
+from stream_xmatch._kafka.transactions import Transactor, why_failed
 from stream_xmatch._kafka.wire import Messages
 
 log = logging.getLogger(__name__)
@@ -73,8 +73,7 @@ class Router:
     def _connect(self) -> Transactor:
         self._cluster.ensure_topic(self._dead_letters)
         producer = Transactor(self._cluster, self._name, _TRANSACTION_SECONDS, self._layout.check)
-        while not producer.take_over(5.0):
-            self._control.wait(self._cluster.name, "its transaction coordinator does not answer", 0.1)
+        producer.wait_to_take_over()
         return producer
 
     def _place(self) -> bool:
@@ -98,7 +97,7 @@ class Router:
             with producer.transaction(offsets, self._alerts.group.ticket, self._alerts.marks_as_text):
                 for partition, count, value in by_partition(detections, layout.tiling):
                     headers = envelope(count, gathered.received_at_ms)
-                    producer.send(Messages(layout.names.detections, [None], [value], headers), partition=partition)
+                    producer.send(Messages(layout.names.detections, [None], [value], [partition], headers))
                 producer.set_aside(self._dead_letters, layout.id, self._steps, rejects)
         except KafkaException as error:
             # Whether it was committed, the group's offsets will tell.

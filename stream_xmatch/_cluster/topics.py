@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from stream_xmatch._kafka.cluster import COMPACTED, LARGEST_MESSAGE, Cluster, Topic
+from stream_xmatch._kafka.cluster import COMPACTED, Cluster, Topic
+from stream_xmatch._kafka.settings import LARGEST_MESSAGE
 
 _LARGE = {"max.message.bytes": str(LARGEST_MESSAGE)}
 _FOR_EVER = {"cleanup.policy": "delete", "retention.ms": "-1", "retention.bytes": "-1"}

@@ -4,20 +4,22 @@ import logging
 import time
 from collections import defaultdict
 from collections.abc import Callable
+from concurrent.futures import Future
 
-from confluent_kafka import KafkaError, KafkaException, TopicPartition
+from confluent_kafka import KafkaError, KafkaException
 
 from stream_xmatch._cluster.group import Group
 from stream_xmatch._cluster.layout import START_AGAIN
 from stream_xmatch._cluster.metrics import WorkerMetrics
 from stream_xmatch._cluster.owner import Owner, Post
-from stream_xmatch._cluster.transactions import NO_COORDINATOR, why_failed
 from stream_xmatch._engine.counters import Counters
 from stream_xmatch._errors import StoreError
-from stream_xmatch._kafka.cluster import REQUEST_SECONDS, BrokerError, Partition
+from stream_xmatch._kafka.cluster import BrokerError, Partition
 from stream_xmatch._kafka.reader import Reader
+from stream_xmatch._kafka.transactions import NO_COORDINATOR, why_failed
 from stream_xmatch._kafka.watch import Watch
 from stream_xmatch._store import descriptors
+from stream_xmatch._threads import in_background
 
 log = logging.getLogger(__name__)
 
@@ -42,6 +44,7 @@ class Worker:
         self._not_before: dict[int, float] = {}  # when a partition may be opened again
         self._held_up: dict[int, tuple[float, str]] = {}  # since when a partition is owned and not at work, and why
         self._trimmed: dict[Partition, int] = {}
+        self._trimming: Future[None] | None = None
         self._reported, self._last_begun = 0, 0.0
 
     def run(self, stop_at_end: bool) -> bool:
@@ -69,6 +72,7 @@ class Worker:
                 self._trim()
                 chores_at = time.monotonic() + _CHORE_SECONDS
         self._trim()
+        self._await_trimming()
         return finished
 
     def _guarded(self, number: int, action: Callable[[int], None]) -> None:
@@ -209,14 +213,23 @@ class Worker:
 
     def _trim(self) -> None:
         """Deletes input that committed steps have used. Nothing else ever does."""
+        self._await_trimming()
         read = {o.input: o.position for o in self._owners.values() if o.position > self._trimmed.get(o.input, 0)}
         if not read or self._cluster.name in self._control.waiting:
             return
         try:
             self._layout.check()  # the offsets must be those of this very topic
-            places = [TopicPartition(*key, offset) for key, offset in read.items()]
-            for answer in self._cluster.admin.delete_records(places, request_timeout=REQUEST_SECONDS).values():
-                answer.result()
+        except KafkaException:
+            return  # the watch reports it
+        self._trimming = in_background(lambda: self._delete(read))
+
+    def _await_trimming(self) -> None:
+        if self._trimming:
+            self._trimming.result()
+
+    def _delete(self, read: dict[Partition, int]) -> None:
+        try:
+            self._cluster.delete_records(read)
             self._trimmed |= read
         except KafkaException as error:
             topic, cause = self._layout.names.detections, self._cluster.explain(error.args[0])

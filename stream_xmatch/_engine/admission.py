@@ -6,9 +6,9 @@ It reads the batch and the index of ids. It adds surveys, exposures, text and id
 import numpy as np
 
 from stream_xmatch._arrays import Array, Bools, Ints, order_by
-from stream_xmatch._engine.screening import CONFLICT, Screened
+from stream_xmatch._engine.repeats import admit
+from stream_xmatch._engine.screening import Screened
 from stream_xmatch._model.detections import Batch, Detections, Reject
-from stream_xmatch._model.photometry import has_flux, photometry_in
 from stream_xmatch._model.records import TEXT_ALIAS, TEXT_EXPOSURE, TEXT_ID
 from stream_xmatch._model.settings import Settings
 from stream_xmatch._store.dictionary import Texts, namespace, number_exposures
@@ -30,31 +30,27 @@ class Admission:
         rows = self._screened.rows
         self._lookup = lookup = IdLookup(txn.db, rows)
         if published:
-            lookup.known[:] = lookup.conflicting[:] = False
-        self._screened.set_aside(lookup.conflicting, "conflict", lambda _: CONFLICT)
-        self.known = int((lookup.known & ~lookup.conflicting).sum())
-        repeats = np.flatnonzero(lookup.known & ~lookup.conflicting & has_flux(rows))
-        self._take_fluxes(rows, repeats)
-        new = np.flatnonzero(~lookup.known)
+            lookup.first, lookup.found = np.arange(len(rows)), np.zeros(len(rows), bool)
+        admitted = admit(self._screened, lookup)
+        new, self._repeats = admitted.new, admitted.repeats
+        lookup.note_fluxes(txn, admitted.late_fluxes)
+        self.late_fluxes = rows.take(admitted.late_fluxes)
         space = namespace(rows["survey"][new], rows["flags"][new] & TEXT_EXPOSURE)
         rows["exposure"][new] = exposure = number_exposures(txn, space, rows["exposure_id"][new], rows["mjd"][new])
         self._new = new[order_by(exposure)]
         self.rows, self._flags = rows.take(self._new), rows["flags"]
 
-    def _take_fluxes(self, rows: Array, repeats: Ints) -> None:
-        """From repeats, for detections that came without one, earlier or in this batch."""
-        lookup = self._lookup
-        late, within = repeats[lookup.lacks_flux[repeats]], repeats[lookup.first[repeats] >= 0]
-        within = within[~has_flux(rows)[lookup.first[within]]]
-        photometry_in(rows)[lookup.first[within]] = photometry_in(rows)[within]
-        lookup.note_fluxes(self._txn, np.concatenate([late, lookup.first[within]]))
-        self.late_fluxes = rows.take(late)
+    @property
+    def known(self) -> int:
+        """How many rows repeat a detection."""
+        return len(self._repeats)
 
     def refuse(self, faulty: Bools, code: str, reason: str) -> None:
         """Sets aside some of `rows` after all, and their repeats in the batch."""
-        copies = np.isin(self._lookup.first, self._new[faulty]) & ~self._lookup.conflicting
-        self._screened.set_aside(copies, code, lambda _: reason)
-        self.known -= int(copies.sum() - faulty.sum())
+        refused = self._new[faulty]
+        copies = np.isin(self._lookup.first[self._repeats], refused)
+        self._screened.set_aside(np.append(refused, self._repeats[copies]), code, lambda _: reason)
+        self._repeats = self._repeats[~copies]
         self.withdraw(faulty)
 
     @property

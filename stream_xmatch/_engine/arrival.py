@@ -9,12 +9,12 @@ from typing import Protocol
 import numpy as np
 
 from stream_xmatch._arrays import Array, Bools, Floats, Ints, distinct, find
+from stream_xmatch._engine import crowding
 from stream_xmatch._engine.counters import Counters
 from stream_xmatch._engine.draft import Draft
 from stream_xmatch._engine.duplicates import apply_leaders, find_leaders, settle_followers
 from stream_xmatch._engine.held import HeldExposures
 from stream_xmatch._engine.scene import Scene
-from stream_xmatch._limits import MAX_OBJECT_DETECTIONS, MAX_RIVALS
 from stream_xmatch._model.detections import SOLAR_SYSTEM
 from stream_xmatch._model.placing import place
 from stream_xmatch._model.records import RECENT_EXPOSURES
@@ -36,6 +36,16 @@ def _padded(radius: Floats) -> Floats:
     return radius + np.minimum(radius, 10.0)
 
 
+def _was_recently_seen(objects: Array, first: Ints, last: Ints) -> Bools:
+    """Whether each object's recent exposures include any from `first` to `last`. Bit k is the k-th before its last."""
+    lowest = np.maximum(objects["last_exposure"] - last, 0)
+    highest = np.minimum(objects["last_exposure"] - first, RECENT_EXPOSURES - 1)
+    from_lowest = objects["recent"] >> lowest.astype(np.uint64)
+    up_to_highest = from_lowest << (RECENT_EXPOSURES - 1 - highest + lowest).astype(np.uint64)
+    result: Bools = up_to_highest != 0
+    return result
+
+
 class _Surroundings:
     """The new detections that can link, in bundles, and what each bundle meets."""
 
@@ -46,18 +56,6 @@ class _Surroundings:
         self.links = links = Neighbours.find(bundles, scene.objects, scene.linkable())
         to_object = links.node >= len(bundles)
         self.bundle, self.slot = links.bundle[to_object], links.node[to_object] - len(bundles)
-
-    def overcrowded(self, scene: Scene) -> Bools:
-        """For each of `rows`, whether it is past the limits on one component."""
-        bundles, links = self.bundles, self.links
-        radius = np.concatenate([bundles.radius, scene.objects["reach"]])
-        sources = np.concatenate([bundles.sources, np.ones(len(scene.objects), np.int64)])
-        # One poor position may reach many good ones at little cost, so only those of its own kind count.
-        alike = radius[links.node] >= bundles.radius[links.bundle] / 8
-        crowded = np.bincount(links.bundle, sources[links.node] * alike, len(bundles)) > MAX_RIVALS
-        members, matched = scene.objects["members"][self.slot], scene.objects["n"][self.slot]
-        crowded[self.bundle[(members >= MAX_OBJECT_DETECTIONS) | (members > 2 * matched + MAX_RIVALS)]] = True
-        return crowded[bundles.of]
 
     def late_slots(self, scene: Scene) -> Ints:
         """The objects that cannot tell from their summary whether they hold a new detection's exposure."""
@@ -71,14 +69,12 @@ class _Surroundings:
         np.maximum.at(radius, bundles.of, own)
         behind = scene.objects["last_exposure"][self.slot] - bundles.first_exposure[self.bundle]
         near = np.flatnonzero((behind >= 0) & (radius[self.bundle] > 0))
-        slot, bundle, behind = self.slot[near], self.bundle[near], behind[near]
+        slot, bundle = self.slot[near], self.bundle[near]
         found, first, last = scene.objects.take(slot), bundles.first_exposure[bundle], bundles.last_exposure[bundle]
-        # Does it hold any exposure from the bundle's first to its last?
-        skipped = np.clip(found["last_exposure"] - last, 0, None)
-        recent = found["recent"] >> skipped.astype(np.uint64) << np.maximum(63 - behind + skipped, 0).astype(np.uint64)
+        recent = _was_recently_seen(found, first, last)
         old = np.searchsorted(older, slot << 32 | last, "right") > np.searchsorted(older, slot << 32 | first)
         gap = separation_arcsec(vectors_of(found), bundles.vectors[:, bundle]) - bundles.extent[bundle]
-        return distinct(slot[((recent != 0) | old) & (gap <= found["extent"] + radius[bundle] + 1e-6)])
+        return distinct(slot[(recent | old) & (gap <= found["extent"] + radius[bundle] + 1e-6)])
 
 
 def _insert(draft: Draft, around: _Surroundings, older: Ints, counters: Counters) -> None:
@@ -102,13 +98,9 @@ def _receive(draft: Draft, admission: Arrivals) -> _Surroundings:
     sky = place(admission.rows, draft.model)
     around = _Surroundings(draft, admission.rows, sky)
     crowded = np.zeros(len(sky), bool)
-    crowded[around.rows] = around.overcrowded(draft)
+    crowded[around.rows] = crowding.overcrowded(around.bundles, around.links, draft.objects)[around.bundles.of]
     if crowded.any():
-        reason = (
-            f"over {MAX_RIVALS:,} sources or duplicates, or an object of {MAX_OBJECT_DETECTIONS:,} detections, lie "
-            "within linking distance; check the positions and the unit of the errors"
-        )
-        admission.refuse(crowded, "crowded", reason)
+        admission.refuse(crowded, "crowded", crowding.REASON)
         sky = sky.compress(~crowded)
         around = _Surroundings(draft, admission.rows, sky)
     draft.receive(admission.rows, sky)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from stream_xmatch._arrays import Array, Bools, Floats, distinct
+from stream_xmatch._arrays import Array, Bools, Floats, Ints, distinct
 from stream_xmatch._errors import InputError
 from stream_xmatch._limits import MAX_ERROR_ARCSEC, MAX_ID_BYTES, MAX_MJD, MAX_MOTION_MAS, MAX_SURVEYS, MIN_ERROR_ARCSEC
 from stream_xmatch._model.detections import MOTION, SOLAR_SYSTEM, TAI, Batch, Detections, Reject
@@ -20,11 +20,6 @@ from stream_xmatch._model.sky import covariances, survey_setting, wrapped
 from stream_xmatch._store.dictionary import Texts
 from stream_xmatch._store.store import Transaction
 
-CONFLICT = (
-    "a detection with this id is known, with another exposure, position, error or time; "
-    "if ids start again in each file or exposure, start anew with --column detection_id= to derive them, "
-    "and if this is another catalog, give it its own --survey"
-)
 _MAX_CORRELATION = 0.999999
 _MAX_AXIS_RATIO = 1e4
 _LEAST_MOTION_ERROR = 1e-6  # mas a year
@@ -156,7 +151,7 @@ class Screened:
         self._refused: dict[int, tuple[str, str]] = {}
         d, self.source = batch.detections, np.arange(len(batch.detections))
         for faulty, code, reason in unusable_rows(d, model_for(d, txn.model, settings)):
-            self.set_aside(faulty, code, reason)
+            self.set_aside(np.flatnonzero(faulty), code, reason)
         if self._refused:
             self.source = np.delete(self.source, list(self._refused))
             d = d[self.source]
@@ -167,16 +162,16 @@ class Screened:
         for check in (errors_out_of_range, _too_poor) if limited else (errors_out_of_range,):
             faulty, reason = check(rows, txn.model)
             if faulty.any():
-                self.set_aside(faulty, "error", reason)
+                self.set_aside(np.flatnonzero(faulty), "error", reason)
                 self.source, d, rows = self.source[~faulty], d[~faulty], rows.compress(~faulty)
         for name, ids in (("id", d.detection_id), ("exposure_id", d.exposure_id), ("alias", d.survey_object_id)):
             rows[name] = texts.encode(txn, ids)
         self.rows = rows
 
-    def set_aside(self, faulty: Bools, code: str, reason: Callable[[int], str]) -> None:
+    def set_aside(self, faulty: Ints, code: str, reason: Callable[[int], str]) -> None:
         """Some of `rows`, which stay there."""
-        for row in np.flatnonzero(faulty).tolist():
-            self._refused.setdefault(int(self.source[row]), (code, reason(row)))
+        for row, place in zip(faulty.tolist(), self.source[faulty].tolist(), strict=True):
+            self._refused.setdefault(place, (code, reason(row)))
 
     def rejects(self) -> list[Reject]:
         """All of the batch's."""

@@ -73,7 +73,7 @@ class Audit:
             if sequences.newest > store.totals.events:
                 yield (
                     f"the store{sequences.of} is older than the log: it ends at event {store.totals.events}, "
-                    f"not {sequences.newest}"
+                    f"and the log has event {sequences.newest}"
                 )
 
     def _apply(self, sequences: _Sequences, event: Event) -> Iterator[str]:

@@ -15,7 +15,7 @@ import numpy as np
 from stream_xmatch._arrays import runs
 from stream_xmatch._errors import InputError
 from stream_xmatch._inputs import compact, sources
-from stream_xmatch._inputs.batches import Piece, rechunk
+from stream_xmatch._inputs.batches import STEP_ROWS, Piece, rechunk
 from stream_xmatch._inputs.messages import MessageDecoder, SchemaUnavailable
 from stream_xmatch._inputs.options import ReadOptions
 from stream_xmatch._inputs.problems import log, warn_once
@@ -120,14 +120,21 @@ class _File:
         yield from ((piece, None) for piece in readers[table.format](table.stream, self.read, table.name))
 
     def pieces(self) -> Iterator[Piece]:
-        return (part if isinstance(part, Piece) else self.decoded(part) for part in self.parts())
+        for part in self.parts():
+            yield from [part] if isinstance(part, Piece) else self.decoded(part)
 
-    def decoded(self, packets: list[Packet]) -> Piece:
+    def decoded(self, packets: list[Packet]) -> Iterator[Piece]:
+        while packets:
+            yield (piece := self._first_piece(packets))
+            packets = packets[piece.records :]
+
+    def _first_piece(self, packets: list[Packet]) -> Piece:
         self.read.note_effect("with_history")
         payloads, origins, path = [p.payload for p in packets], [p.origin for p in packets], self.path
         # Thousands of one-packet files may wait for one step, so their bytes are left on disk.
         alone = origins == [_printable(path)] and path.is_file() and path.stat().st_size == len(payloads[0])
-        return self.decoder.piece(payloads, origins.__getitem__, (lambda _: path.read_bytes()) if alone else None)
+        recall = (lambda _: path.read_bytes()) if alone else None
+        return self.decoder.piece(payloads, origins.__getitem__, recall, enough=STEP_ROWS)
 
 
 def _printable(path: Path) -> str:
@@ -182,8 +189,10 @@ def read_messages(path: Path, read: ReadOptions, on_reject: Callable[[Reject], N
             continue
         times = np.full(len(part), math.nan)
         try:
-            piece = timer.decoded(part)
-            np.fmin.at(times, piece.detection_records, piece.batch.detections.mjd)
+            done = 0
+            for piece in timer.decoded(part):
+                np.fmin.at(times, done + piece.detection_records, piece.batch.detections.mjd)
+                done += piece.records
         except SchemaUnavailable:
             warn_once(f"some packets of {path} have a schema that is not at hand, so they are sent with no time")
         yield from (Message(packet.payload, mjd) for packet, mjd in zip(part, times.tolist(), strict=True))

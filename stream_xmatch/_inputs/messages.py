@@ -1,5 +1,6 @@
 """Messages to detections: ZTF packets, Rubin packets and detection batches, told apart one by one."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -12,7 +13,7 @@ from stream_xmatch._inputs.batches import Piece
 from stream_xmatch._inputs.layouts import Layout, layout_of, layout_of_text
 from stream_xmatch._inputs.options import ReadOptions
 from stream_xmatch._inputs.problems import BadRecord
-from stream_xmatch._inputs.registry import SchemaUnavailable, SchemaUnknown, find_schema
+from stream_xmatch._inputs.registry import Schemas, SchemaUnavailable, SchemaUnknown
 from stream_xmatch._inputs.surveys import SURVEYS, Survey, is_non_detection
 from stream_xmatch._limits import MAX_DECOMPRESSED_BYTES, MAX_MESSAGE_BYTES, MAX_MESSAGE_DETECTIONS
 from stream_xmatch._model.detections import DEFAULT_SURVEY, Batch, Detections, Reject
@@ -35,7 +36,7 @@ def is_framed(data: bytes) -> bool:
 
 class MessageDecoder:
     def __init__(self, read: ReadOptions) -> None:
-        self._read = read
+        self._read, self._schemas = read, Schemas(read.schema_dir, read.schema_registry)
         self._recent: list[tuple[bytes, bytes, Layout]] = []  # header, codec and layout of the last few schemas
         self._by_id: dict[int, Layout | tuple[str, str]] = {}
 
@@ -48,8 +49,12 @@ class MessageDecoder:
         payloads: Sequence[bytes | None],
         origin: Callable[[int], str],
         recall: Callable[[int], bytes] | None = None,
+        enough: float = math.inf,
     ) -> Piece:
-        """With `recall`, which fetches a message again, the result does not keep the payloads alive."""
+        """Leaves the rest of the messages once it has about `enough` rows, since a small one may hold a million.
+
+        With `recall`, which fetches a message again, the result does not keep the payloads alive.
+        """
         rows = Rows(len(payloads) + 64)
         ends, kinds = [0], []
         faults: dict[int, BadRecord] = {}
@@ -64,6 +69,9 @@ class MessageDecoder:
                 raise SchemaUnavailable(f"{origin(i)}: {error}") from error
             ends.append(len(rows))
             kinds.append(0 if survey is _KINDS[0] else 1 if survey is _KINDS[1] else 2)
+            if ends[-1] + len(faults) >= enough:
+                payloads = payloads[: i + 1]
+                break
         messages = np.repeat(np.arange(len(payloads)), np.diff(ends))
         detections, sources = self._detections(rows, messages, np.array(kinds, np.int64)[messages], faults)
         rejects = [
@@ -88,15 +96,30 @@ class MessageDecoder:
         if data.startswith(container.MAGIC):
             return self._add_container(rows, data)
         if len(data) > 5 and data[0] == 0:
-            layout = self._layout_by_id(int.from_bytes(data[1:5]))
-            # Nothing states this message's length, so only a walk to its end shows that it is whole.
-            rows.add(layout.program, data, 5, len(data), 1, False)
-            return layout
+            return self._add_framed(rows, data)
         if not data:
             raise BadRecord("empty", "the message is empty")
         if container.MAGIC.startswith(data) or (data[0] == 0 and len(data) <= 5):
             raise container.truncated()
         raise BadRecord("foreign", _NOT_AVRO)
+
+    def _add_framed(self, rows: Rows, data: bytes) -> Layout:
+        schema_id, first = int.from_bytes(data[1:5]), len(rows)
+
+        def add() -> Layout:
+            layout = self._layout_by_id(schema_id)
+            # Nothing states this message's length, so only a walk to its end shows that it is whole.
+            rows.add(layout.program, data, 5, len(data), 1, False)
+            return layout
+
+        try:
+            return add()
+        except BadRecord:
+            if not self._schemas.has_changed(schema_id):
+                raise
+        del self._by_id[schema_id]
+        rows.drop_from(first)
+        return add()
 
     def _add_container(self, rows: Rows, data: bytes) -> Layout:
         header, codec, layout = self._header(data)
@@ -133,7 +156,7 @@ class MessageDecoder:
             if len(self._by_id) >= _REMEMBERED_IDS:
                 self._by_id.clear()
             try:
-                schema = find_schema(schema_id, self._read.schema_dir, self._read.schema_registry)
+                schema = self._schemas.find(schema_id)
                 self._by_id[schema_id] = layout_of(schema, self._read.with_history)
             except SchemaUnknown:
                 if schema_id in _LIKELY_IDS:
@@ -141,6 +164,7 @@ class MessageDecoder:
                 self._by_id[schema_id] = "foreign", _NOT_AVRO
             except BadRecord as fault:
                 if fault.code != "foreign":  # the fault is the schema's, not the message's
+                    self._schemas.has_changed(schema_id)  # for the next try
                     raise SchemaUnavailable(f"the schema with id {schema_id} cannot be used: {fault}") from fault
                 self._by_id[schema_id] = fault.code, str(fault)
         layout = self._by_id[schema_id]

@@ -33,6 +33,11 @@ def shown(value: object) -> str:
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
+@lru_cache(maxsize=16)
+def _kind_of(reason: str) -> str:
+    return _PARTICULARS.sub("", reason)
+
+
 class Reasons:
     """Counts why records were set aside. Reasons that differ only in their values count as one."""
 
@@ -44,11 +49,12 @@ class Reasons:
 
     def add(self, rejects: Iterable[Reject]) -> None:
         for reject in rejects:
-            kind = _PARTICULARS.sub("", reject.reason)
+            kind = _kind_of(reject.reason)
             self.total += 1
             if kind in self._counts or len(self._counts) < _MOST_REASONS:
                 self._counts[kind] += 1
-                self._examples.setdefault(kind, f"that of {reject.origin}: {reject.reason}")
+                if kind not in self._examples:
+                    self._examples[kind] = f"that of {reject.origin}: {reject.reason}"
 
     def summary(self) -> str:
         count = "1 record was" if self.total == 1 else f"{self.total:,} records were"

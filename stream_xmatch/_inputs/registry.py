@@ -1,16 +1,15 @@
 """Where the schema of a Confluent-framed message comes from."""
 
-import hashlib
 import importlib.util
 import json
-import os
-import tempfile
+import time
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from stream_xmatch._errors import InputError
-from stream_xmatch._inputs.problems import warn_once
+
+_TRUSTED_SECONDS = 2.0  # after a registry has given a schema twice, so that a run of bad messages does not flood it
 
 
 class SchemaUnavailable(InputError):
@@ -21,19 +20,54 @@ class SchemaUnknown(SchemaUnavailable):
     """Every source of schemas has answered, and none has this id."""
 
 
-def find_schema(schema_id: int, folder: Path | None, registry: str | None) -> Any:
+class Schemas:
     """From the folder, else the registry. The lsst-alert-packet package serves only when no registry is named."""
-    schema = None if folder is None else _from_folder(folder, schema_id)
-    if schema is None and registry and schema_id < 2**31:  # a registry's ids are Java's ints
-        return _from_registry(registry, schema_id)
-    if schema is None and (installed := _installed_folder()):
-        schema = _from_folder(installed, schema_id)
-    if schema is None:
-        raise SchemaUnknown(
-            f"no schema with id {schema_id} is at hand; give --schema-registry URL or a --schema-dir that holds "
-            f"{schema_id}.avsc, or install a release of lsst-alert-packet that has it"
-        )
-    return schema
+
+    def __init__(self, folder: Path | None, url: str | None) -> None:
+        self._folder, self._registry = folder, None
+        self._from_registry: dict[int, Any] = {}
+        self._confirmed_at: dict[int, float] = {}
+        if url:
+            from stream_xmatch._inputs.registry_client import Registry
+
+            self._registry = Registry(url)
+
+    def find(self, schema_id: int) -> Any:
+        schema = None if self._folder is None else _from_folder(self._folder, schema_id)
+        if schema is None and self._registry and schema_id < 2**31:  # a registry's ids are Java's ints
+            if schema_id not in self._from_registry:
+                self._from_registry[schema_id] = self._registry.cached(schema_id) or self._fetch(schema_id)
+            return self._from_registry[schema_id]
+        if schema is None and (installed := _installed_folder()):
+            schema = _from_folder(installed, schema_id)
+        if schema is None:
+            raise SchemaUnknown(
+                f"no schema with id {schema_id} is at hand; give --schema-registry URL or a --schema-dir that holds "
+                f"{schema_id}.avsc, or install a release of lsst-alert-packet that has it"
+            )
+        return schema
+
+    def has_changed(self, schema_id: int) -> bool:
+        """Asks again for a schema that does not fit a message. A registry that was rebuilt gives its ids out anew."""
+        before = self._from_registry.get(schema_id)
+        if before is None or time.monotonic() - self._confirmed_at.get(schema_id, -_TRUSTED_SECONDS) < _TRUSTED_SECONDS:
+            return False
+        with suppress(SchemaUnknown):  # then the copy is the best there is
+            self._from_registry[schema_id] = self._fetch(schema_id)
+        if self._from_registry[schema_id] != before:
+            return True
+        self._confirmed_at[schema_id] = time.monotonic()
+        return False
+
+    def _fetch(self, schema_id: int) -> Any:
+        from stream_xmatch._inputs.registry_client import NoAnswer
+
+        assert self._registry is not None
+        try:
+            return self._registry.fetch(schema_id)
+        except NoAnswer as error:
+            kind = SchemaUnknown if error.unknown else SchemaUnavailable
+            raise kind(f"the schema registry {self._registry.base} {error}") from error
 
 
 def _installed_folder() -> Path | None:
@@ -71,33 +105,3 @@ def _from_folder(folder: Path, schema_id: int) -> Any:
         except (OSError, ValueError, RecursionError, SchemaParseException, SchemaRepositoryError, UnknownType) as error:
             raise SchemaUnavailable(f"cannot read the schema {path}: {error}") from error
     return None
-
-
-def _from_registry(url: str, schema_id: int) -> Any:
-    from stream_xmatch._inputs.registry_client import NoAnswer, Registry
-
-    registry = Registry(url)
-    # Ids belong to one registry.
-    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-    cached = (
-        home / "stream-xmatch/schemas" / hashlib.sha256(registry.base.encode()).hexdigest()[:16] / f"{schema_id}.avsc"
-    )
-    with suppress(OSError, ValueError):
-        return _parse(cached.read_bytes())
-    try:
-        schema = registry.schema(schema_id)
-    except NoAnswer as error:
-        kind = SchemaUnknown if error.unknown else SchemaUnavailable
-        raise kind(f"the schema registry {registry.base} {error}") from error
-    _keep(cached, schema)
-    return schema
-
-
-def _keep(path: Path, schema: Any) -> None:
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile("w", dir=path.parent, delete=False) as file:
-            json.dump(schema, file)
-        os.replace(file.name, path)
-    except OSError as error:
-        warn_once(f"schemas cannot be cached in {path.parent} ({error.strerror}); set XDG_CACHE_HOME to another folder")

@@ -1,21 +1,19 @@
-"""Fetches a schema from a Confluent-compatible registry, with those that it refers to.
+"""One Confluent-compatible registry: its schemas with those that they refer to, and their copies on disk."""
 
-Confluent's own client would bring an HTTP library and a dozen other packages, for two kinds of GET.
-"""
-
-import base64
-import http.client
+import hashlib
 import json
-import urllib.error
-import urllib.request
+import os
+import tempfile
+from pathlib import Path
 from typing import Any
-from urllib.parse import quote, unquote, urlsplit
+from urllib.parse import quote
 
-from stream_xmatch._inputs.avro.program import REFERENCES
-from stream_xmatch._limits import MAX_SCHEMA_BYTES
+from stream_xmatch._http import NoResponse, Server
+from stream_xmatch._inputs.avro.program import REFERENCES, Program
+from stream_xmatch._inputs.problems import BadRecord, warn_once
 
-_TIMEOUT_SECONDS = 10
 _MOST_REFERENCES = 200
+_OTHER_KINDS = ("JSON", "PROTOBUF")
 
 
 class NoAnswer(Exception):
@@ -26,24 +24,56 @@ class NoAnswer(Exception):
         self.unknown = unknown  # it answered, and has no such schema
 
 
-class Registry:
-    def __init__(self, url: str) -> None:
-        self._parts = parts = urlsplit(url)
-        self.base = parts._replace(netloc=parts.netloc.rpartition("@")[2]).geturl().rstrip("/")
+def _checked(schema: Any) -> Any:
+    """A proxy's error, in JSON and with status 200, must not pass for a schema that is merely no alert's."""
+    try:
+        if schema not in _OTHER_KINDS:
+            Program(schema, {})
+    except BadRecord as fault:
+        if fault.code == "corrupt":  # one that is only past our limits is still a schema
+            raise ValueError(str(fault)) from fault
+    return schema
 
-    def schema(self, schema_id: int) -> Any:
-        """One that is not Avro comes back as the name of its kind, which no alert's schema is."""
-        answer = self._get(f"schemas/ids/{schema_id}", f"schema id {schema_id}")
+
+class Registry:
+    """A schema that is not Avro comes back as the name of its kind, which no alert's schema is."""
+
+    def __init__(self, url: str) -> None:
+        self._server = Server(url)
+        self.base = self._server.base
+
+    def _copy_of(self, schema_id: int) -> Path:
+        home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+        own = hashlib.sha256(self.base.encode()).hexdigest()[:16]  # ids belong to one registry
+        return home / "stream-xmatch/schemas" / own / f"{schema_id}.avsc"
+
+    def cached(self, schema_id: int) -> Any:
+        """None if there is no valid copy."""
         try:
-            if (kind := answer.get("schemaType") or "AVRO") != "AVRO":
-                return str(kind)
-            schema = json.loads(answer["schema"]) if isinstance(answer.get("schema"), str) else answer
-            if isinstance(schema, dict) and "type" not in schema:
-                raise ValueError("it is not an Avro schema")
-            if isinstance(schema, dict) and (referred := self._referred(answer, set(), schema_id)):
-                schema[REFERENCES] = referred
+            return _checked(json.loads(self._copy_of(schema_id).read_bytes()))
+        except (OSError, ValueError, RecursionError):
+            return None
+
+    def fetch(self, schema_id: int) -> Any:
+        try:
+            schema = _checked(self._schema(schema_id))
         except (AttributeError, LookupError, TypeError, ValueError, RecursionError) as error:
             raise NoAnswer(f"gave no schema for id {schema_id}: {error}") from error
+        _keep(self._copy_of(schema_id), schema)
+        return schema
+
+    def _schema(self, schema_id: int) -> Any:
+        answer = self._get(f"schemas/ids/{schema_id}", f"schema id {schema_id}")
+        if (kind := answer.get("schemaType")) in _OTHER_KINDS:
+            return kind
+        if isinstance(answer.get("schema"), str):
+            schema = json.loads(answer["schema"])
+        elif answer.get("type") == "record":  # some registries send it bare
+            schema = answer
+        else:
+            raise ValueError("it is not an Avro schema")
+        if isinstance(schema, dict) and (referred := self._referred(answer, set(), schema_id)):
+            schema[REFERENCES] = referred
         return schema
 
     def _referred(self, answer: Any, seen: set[str], schema_id: int) -> list[Any]:
@@ -56,23 +86,30 @@ class Registry:
                 if len(seen) > _MOST_REFERENCES:
                     raise ValueError(f"it has more than {_MOST_REFERENCES} references")
                 try:
-                    inner = self._get(path, f"{path}, which is part of schema id {schema_id}")
+                    # A version that was soft-deleted still defines the messages that were written with it.
+                    inner = self._get(f"{path}?deleted=true", f"{path}, which is part of schema id {schema_id}")
                 except NoAnswer as error:
                     raise NoAnswer(str(error)) from error  # the id itself is known
                 schemas += [*self._referred(inner, seen, schema_id), json.loads(inner["schema"])]
         return schemas
 
     def _get(self, path: str, what: str) -> Any:
-        request = urllib.request.Request(f"{self.base}/{path}")
-        if self._parts.username:
-            secret = f"{unquote(self._parts.username)}:{unquote(self._parts.password or '')}".encode()
-            request.add_unredirected_header("Authorization", "Basic " + base64.b64encode(secret).decode())
         try:
-            with urllib.request.urlopen(request, timeout=_TIMEOUT_SECONDS) as response:
-                return json.loads(response.read(MAX_SCHEMA_BYTES))
-        except urllib.error.HTTPError as error:
-            error.close()
-            problem = "does not know" if error.code == 404 else f"answered {error.code} when asked for"
-            raise NoAnswer(f"{problem} {what}", error.code == 404) from error
-        except (OSError, ValueError, RecursionError, http.client.HTTPException) as error:
+            response = self._server.request(path)
+        except NoResponse as error:
             raise NoAnswer(f"gave no answer for {what}: {error}") from error
+        if response.status == 404:
+            raise NoAnswer(f"does not know {what}", unknown=True)
+        if response.status != 200:
+            raise NoAnswer(f"answered {response.status} when asked for {what}")
+        return json.loads(response.body)
+
+
+def _keep(path: Path, schema: Any) -> None:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.NamedTemporaryFile("w", dir=path.parent, delete=False) as file:
+            json.dump(schema, file)
+        os.replace(file.name, path)
+    except OSError as error:
+        warn_once(f"schemas cannot be cached in {path.parent} ({error.strerror}); set XDG_CACHE_HOME to another folder")

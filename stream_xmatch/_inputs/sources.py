@@ -17,7 +17,7 @@ from stream_xmatch._inputs.avro import container
 from stream_xmatch._inputs.messages import GZIP, is_framed
 from stream_xmatch._inputs.problems import BadRecord, listed, log
 from stream_xmatch._inputs.tables.text import opening
-from stream_xmatch._limits import MAX_DECOMPRESSED_BYTES, MAX_MESSAGE_BYTES, MAX_WRAPPERS
+from stream_xmatch._limits import MAX_DECOMPRESSED_BYTES, MAX_MESSAGE_BYTES, MAX_TAR_PADDING_BYTES, MAX_WRAPPERS
 
 HEAD_BYTES = 1 << 20  # holds any real packet whole
 STREAM_ERRORS = (EOFError, OSError, zlib.error, lzma.LZMAError, tarfile.TarError)
@@ -151,6 +151,7 @@ def _strict_members(name: str) -> type[tarfile.TarInfo]:
 
     class Member(tarfile.TarInfo):
         ended = False
+        padding = 0
 
         @classmethod
         def fromtarfile(cls, archive: tarfile.TarFile) -> Self:
@@ -162,9 +163,11 @@ def _strict_members(name: str) -> type[tarfile.TarInfo]:
                     raise tarfile.ReadError(f"a member's header is bad ({error})") from error
                 if not blank and not cls.ended:  # some writers leave the mark out
                     log.warning("%s has no end-of-archive mark, so it may have been cut short between members", name)
-                cls.ended = True
+                cls.ended, cls.padding = True, cls.padding + tarfile.BLOCKSIZE
+                if cls.padding > MAX_TAR_PADDING_BYTES:
+                    raise InputError(f"{name} has over {MAX_TAR_PADDING_BYTES >> 20} MiB of zeros in a row") from error
                 raise
-            cls.ended = False
+            cls.ended, cls.padding = False, 0
             return member
 
         def _proc_member(self, archive: tarfile.TarFile) -> Any:

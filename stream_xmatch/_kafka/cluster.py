@@ -3,26 +3,30 @@
 import logging
 import re
 import time
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import repeat
 from typing import Any, TypeVar
 
+import confluent_kafka
 from confluent_kafka import (
+    OFFSET_BEGINNING,
+    OFFSET_END,
     Consumer,
-    IsolationLevel,
     KafkaError,
     KafkaException,
     Producer,
     TopicCollection,
     TopicPartition,
 )
-from confluent_kafka.admin import AdminClient, ConfigResource, OffsetSpec, ResourceType  # type: ignore[attr-defined]
+from confluent_kafka.admin import AdminClient, ConfigResource, ResourceType  # type: ignore[attr-defined]
 from confluent_kafka.cimpl import NewTopic
 
 from stream_xmatch._control import Control
 from stream_xmatch._errors import SettingsError, XMatchError
-from stream_xmatch._kafka import advice
+from stream_xmatch._kafka import advice, trimming
+from stream_xmatch._kafka.settings import CONSUMER, CONSUMER_FIXED, LARGEST_MESSAGE, PRODUCER, PRODUCER_FIXED, combined
 
 log = logging.getLogger(__name__)
 
@@ -30,10 +34,8 @@ T = TypeVar("T")
 Partition = tuple[str, int]
 
 REQUEST_SECONDS = 5.0
-REFRESH_SECONDS = 5.0
 _QUIET_SECONDS = 3.0  # a login, or the first leader of a new topic, takes a moment
 _NO_ID = "A" * 22  # of every topic before Kafka 2.8
-LARGEST_MESSAGE = 100_000_000  # brokers refuse larger requests unless told otherwise
 COMPACTED = {"cleanup.policy": "compact"}
 _SECRET = re.compile(r"password|secret|passphrase|key\.pem|ssl_key|jaas|oauthbearer\.config|token$", re.IGNORECASE)
 # librdkafka repeats these on every attempt. Their cause is reported once, with the wait that it leads to.
@@ -61,38 +63,8 @@ _PERMANENT = {
     KafkaError._NOT_IMPLEMENTED,
     KafkaError._UNSUPPORTED_FEATURE,
 }
-_ANY_CLIENT = {
-    "client.id": "stream-xmatch",
-    "reconnect.backoff.max.ms": 1000,
-    "socket.keepalive.enable": True,
-    "topic.metadata.refresh.interval.ms": round(1000 * REFRESH_SECONDS),
-}
-_CONSUMER = {
-    "fetch.queue.backoff.ms": 10,  # the default idles for a second whenever the local queue has been full
-    "fetch.wait.max.ms": 100,
-    "fetch.error.backoff.ms": 100,
-    "fetch.max.bytes": 8 << 20,  # a larger buffer would come fresh from the kernel each time
-    "max.partition.fetch.bytes": 4 << 20,
-    "receive.message.max.bytes": 2 * LARGEST_MESSAGE,
-    "session.timeout.ms": 4000,  # no group is joined, so this only bounds how long closing waits for a dead broker
-    "group.id": "stream-xmatch",  # the client insists on one, but a reader needs no right to it
-}
-_CONSUMER_FIXED = {
-    "enable.auto.commit": "false",
-    "enable.auto.offset.store": "false",
-    "enable.partition.eof": "true",
-    "auto.offset.reset": "error",
-    "isolation.level": "read_committed",
-}
-_PRODUCER = {
-    "compression.type": "lz4",
-    "linger.ms": 10,
-    "message.max.bytes": LARGEST_MESSAGE,
-    "partitioner": "murmur2_random",  # as Java clients do, so that their topics can be joined with ours
-    "queue.buffering.max.kbytes": 128 << 10,
-    "retry.backoff.ms": 20,
-}
-_PRODUCER_FIXED = {"enable.idempotence": "true", "acks": "all"}
+_ADMIN_FIXED = {"transactional.id": None, "group.id": None}
+_HASHES = {"consistent": confluent_kafka.consistent, "fnv1a": confluent_kafka.fnv1a}
 
 
 class BrokerError(XMatchError):
@@ -122,10 +94,11 @@ class Cluster:
         self._refusal: KafkaError | None = None
         self._needs: dict[str, tuple[str, ...]] = {}
         advice.check_files(settings)
-        for key, value in {**_CONSUMER_FIXED, **_PRODUCER_FIXED}.items():
+        for key, value in {**CONSUMER_FIXED, **PRODUCER_FIXED}.items():
             if self._settings.pop(key, value) != value:
                 log.warning("ignoring the Kafka setting %s: exactly-once delivery needs it to be %s", key, value)
-        self.admin = self._client(AdminClient, {}, {"transactional.id": None, "group.id": None})
+        self.admin = self._client(AdminClient, {}, _ADMIN_FIXED)
+        self._offset_clients: dict[str, Consumer] = {}  # by isolation level
 
     def setting(self, key: str) -> str | None:
         return self._settings.get(key) or None
@@ -135,29 +108,38 @@ class Cluster:
         text = self._settings.get(key)
         return default if text is None or not text.isdigit() else int(text) / 1000
 
-    def _client(self, kind: Callable[[dict[str, Any]], T], defaults: dict[str, Any], fixed: dict[str, Any]) -> T:
-        base = {**_ANY_CLIENT, "error_cb": self._note, "logger": self}
-        settings = {key: value for key, value in {**base, **defaults, **self._settings, **fixed}.items() if value}
+    def partitions_for(self, keys: Iterable[bytes], count: int) -> list[int]:
+        """Where the producers' partitioner puts each key, among so many partitions."""
+        name = (self.setting("partitioner") or "").removesuffix("_random")
+        return list(map(_HASHES.get(name, confluent_kafka.murmur2), keys, repeat(count)))
+
+    def _client(
+        self,
+        kind: Callable[[dict[str, Any]], T],
+        defaults: Mapping[str, Any],
+        fixed: Mapping[str, Any],
+        on_error: Callable[[KafkaError], None] | None = None,
+    ) -> T:
+        def note(error: KafkaError) -> None:
+            self._note(error)
+            if on_error:
+                on_error(error)
+
+        settings = combined(defaults, self._settings, fixed) | {"error_cb": note, "logger": self}
         try:
             return kind(settings)
         except (KafkaException, TypeError, ValueError) as error:
             cause = error.args[0].str() if isinstance(error, KafkaException) else str(error)
             raise SettingsError(f"bad Kafka setting: {self._scrub(cause)}{advice.for_bad_setting(cause)}") from None
 
-    def consumer(
-        self, defaults: Mapping[str, Any], on_error: Callable[[KafkaError], None] = lambda _: None
-    ) -> Consumer:
+    def consumer(self, defaults: Mapping[str, Any], on_error: Callable[[KafkaError], None] | None = None) -> Consumer:
         """`on_error` hears of broken connections, from within a poll."""
+        return self._client(Consumer, {**CONSUMER, **defaults}, {**CONSUMER_FIXED, "transactional.id": None}, on_error)
 
-        def note(error: KafkaError) -> None:
-            self._note(error)
-            on_error(error)
-
-        fixed = {**_CONSUMER_FIXED, "transactional.id": None, "error_cb": note}
-        return self._client(Consumer, {**_CONSUMER, **defaults}, fixed)
-
-    def producer(self, defaults: Mapping[str, Any] | None = None) -> Producer:
-        return self._client(Producer, {**_PRODUCER, **(defaults or {})}, _PRODUCER_FIXED)
+    def producer(
+        self, defaults: Mapping[str, Any] | None = None, on_error: Callable[[KafkaError], None] | None = None
+    ) -> Producer:
+        return self._client(Producer, {**PRODUCER, **(defaults or {})}, PRODUCER_FIXED, on_error)
 
     def _scrub(self, text: str) -> str:
         for secret in self._secrets:
@@ -325,41 +307,59 @@ class Cluster:
                 raise
         return True
 
-    def _offsets(self, partitions: Collection[Partition], spec: Any, isolation: Any) -> dict[Partition, int]:
+    def delete_records(self, before: Mapping[Partition, int]) -> None:
+        trimming.delete_records(combined({}, self._settings, _ADMIN_FIXED), before)
+
+    def _offsets(self, partitions: Collection[Partition], edge: int, isolation: str) -> dict[Partition, int]:
+        """A consumer asks, since the admin client's `list_offsets` can crash the process if a leader has just moved."""
         if not partitions:
             return {}
-        asked = {TopicPartition(*partition): spec for partition in partitions}
-        futures = self.admin.list_offsets(asked, isolation_level=isolation, request_timeout=REQUEST_SECONDS)
-        offsets = {(key.topic, key.partition): future.result().offset for key, future in futures.items()}
-        for (topic, number), offset in offsets.items():
-            if offset < 0:  # which is all that librdkafka says when the leader has just died
-                raise KafkaException(KafkaError(KafkaError.LEADER_NOT_AVAILABLE, f"{topic}[{number}] has no leader"))
-        return offsets
+        if isolation not in self._offset_clients:
+            fixed = {**CONSUMER_FIXED, "transactional.id": None, "isolation.level": isolation}
+            self._offset_clients[isolation] = self._client(Consumer, CONSUMER, fixed)
+        client = self._offset_clients[isolation]
+        client.consume(100, 0)  # or its errors and its log would pile up
+        try:
+            return _ask_for_offsets(client, partitions, edge, REQUEST_SECONDS / 4)
+        except KafkaException:
+            # It may not have heard of a new leader, partition or topic.
+            for name in {name for name, _ in partitions}:
+                client.list_topics(name, REQUEST_SECONDS)
+            return _ask_for_offsets(client, partitions, edge, REQUEST_SECONDS)
 
     def held_offsets(self, partitions: Collection[Partition]) -> dict[Partition, range]:
         firsts, ends = self.first_offsets(partitions), self.end_offsets(partitions)
         return {key: range(firsts[key], ends[key]) for key in partitions}
 
     def first_offsets(self, partitions: Collection[Partition]) -> dict[Partition, int]:
-        return self._offsets(partitions, OffsetSpec.earliest(), IsolationLevel.READ_UNCOMMITTED)  # type: ignore[no-untyped-call]
+        return self._offsets(partitions, OFFSET_BEGINNING, "read_uncommitted")
 
     def end_offsets(self, partitions: Collection[Partition]) -> dict[Partition, int]:
-        return self._offsets(partitions, OffsetSpec.latest(), IsolationLevel.READ_UNCOMMITTED)  # type: ignore[no-untyped-call]
+        return self._offsets(partitions, OFFSET_END, "read_uncommitted")
 
     def readable_ends(self, partitions: Collection[Partition], seconds: float) -> dict[Partition, int]:
         """Where a read_committed reader gets to. A commit shows a moment after it is made, so this waits for that."""
         ends = self.end_offsets(partitions)
         deadline = time.monotonic() + seconds
         while True:
-            stable = self._offsets(partitions, OffsetSpec.latest(), IsolationLevel.READ_COMMITTED)  # type: ignore[no-untyped-call]
+            stable = self._offsets(partitions, OFFSET_END, "read_committed")
             if time.monotonic() >= deadline or all(stable[key] >= end for key, end in ends.items()):
                 return stable
             time.sleep(0.02)
 
 
-def refuse_transactions(cluster: Cluster, error: KafkaError, name: str) -> None:
-    if error.code() == KafkaError.TRANSACTIONAL_ID_AUTHORIZATION_FAILED:
-        cluster.raise_if_permanent(error, "a transaction", f"Write on transactional id {name}")
+def _ask_for_offsets(
+    client: Consumer, partitions: Collection[Partition], edge: int, seconds: float
+) -> dict[Partition, int]:
+    # In the place of a time, the protocol takes the same codes for the beginning and the end as for an offset.
+    answers = client.offsets_for_times([TopicPartition(*key, edge) for key in partitions], seconds)
+    for answer in answers:
+        if answer.error is not None or answer.offset < 0:  # which is all that it says when the leader has just died
+            leaderless = KafkaError(
+                KafkaError.LEADER_NOT_AVAILABLE, f"{answer.topic}[{answer.partition}] has no leader"
+            )
+            raise KafkaException(answer.error or leaderless)
+    return {(answer.topic, answer.partition): answer.offset for answer in answers}
 
 
 def partitions_of(name: str, topic: Topic) -> list[Partition]:

@@ -1,13 +1,13 @@
 """The compacted topic of objects: each living one's present summary, and a tombstone for each that has merged."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from stream_xmatch._errors import InputError
 from stream_xmatch._events.summaries import Summaries, stored_summaries
 from stream_xmatch._kafka import wire
-from stream_xmatch._kafka.cluster import COMPACTED, BrokerError, Cluster, Topics, partitions_of
+from stream_xmatch._kafka.cluster import COMPACTED, BrokerError, Cluster, Topic, Topics, partitions_of
 from stream_xmatch._kafka.registration import register_schema
 from stream_xmatch._kafka.scan import last_messages
 from stream_xmatch._store.store import Store
@@ -18,12 +18,28 @@ _NEW_TOPIC = "give --objects-topic a new topic"
 
 
 class ObjectsTopic:
-    def __init__(self, cluster: Cluster, name: str, form: str, registry: str | None) -> None:
+    """`remember` keeps a value under a name, and returns the first that was ever kept there."""
+
+    def __init__(
+        self, cluster: Cluster, name: str, form: str, registry: str | None, remember: Callable[[str, Any], Any]
+    ) -> None:
         self.name, self._cluster, self._form = name, cluster, form
         self._schema_id = register_schema(registry, name, cluster.control) if registry else 0
         self._missing = False
         cluster.needs(name, "Read", "Write")
         self._topic = cluster.patiently(f"topic {name}", lambda: cluster.ensure_configured(name, -1, COMPACTED, {}))
+        # A key that moved to another partition would leave its old value behind, and compaction never removes that.
+        self._partitions: int = remember(f"partitions of {name} {self._topic.id}", self._topic.partitions)
+        self._warned = False
+        self._note_partitions(self._topic)
+
+    def _note_partitions(self, topic: Topic) -> None:
+        if topic.partitions > self._partitions and not self._warned:
+            self._warned = True
+            log.warning(
+                "topic %s has been given more partitions, and only its first %d are used. To use them all, %s",
+                *(self.name, self._partitions, _NEW_TOPIC),
+            )
 
     @property
     def mark(self) -> str:
@@ -39,6 +55,8 @@ class ObjectsTopic:
                     f"topic {self.name} holds messages that this store did not publish, such as "
                     f"{wire.origin(message)}; {_NEW_TOPIC}"
                 )
+            if self._cluster.partitions_for([message.key()], self._partitions) != [message.partition()]:
+                raise BrokerError(f"the keys of topic {self.name} have moved to other partitions; {_NEW_TOPIC}")
             if last_sequence is not None and message.value() and self._sequence_of(message) > last_sequence:
                 raise BrokerError(f"the store is older than topic {self.name}, as after a restore; {_NEW_TOPIC}")
         return any(ends.values())
@@ -55,6 +73,8 @@ class ObjectsTopic:
         self._missing = topic is None
         if topic.is_not(self._topic.id) if topic else missed_before:
             raise BrokerError(f"topic {self.name} was deleted. Run the same command again, which fills it anew")
+        if topic:
+            self._note_partitions(topic)
 
     def filling(self, store: Store, used: bool) -> Iterator[Summaries]:
         """One that is `used` may still hold objects that have merged since."""
@@ -63,6 +83,7 @@ class ObjectsTopic:
         return stored_summaries(store, with_ended=used)
 
     def messages(self, summaries: Summaries, sender: str) -> wire.Messages:
-        keys = map(str, [*summaries.living.object_ids.tolist(), *summaries.ended.tolist()])
+        keys = wire.object_keys(summaries.living.object_ids) + wire.object_keys(summaries.ended)
         values = [*wire.event_values(summaries.living, self._form, self._schema_id), *[None] * len(summaries.ended)]
-        return wire.Messages(self.name, keys, values, wire.event_headers(sender, self._form))
+        partitions = self._cluster.partitions_for(keys, self._partitions)
+        return wire.Messages(self.name, keys, values, partitions, wire.event_headers(sender, self._form))

@@ -1,38 +1,25 @@
-"""Publishes each parcel in one Kafka transaction, exactly once.
-
-Whether a parcel in doubt arrived is read from the end of the topic itself. A consumer group's offsets could say so
-too, but they expire after a week, and the alerts may come from another cluster.
-"""
+"""Publishes each parcel in one Kafka transaction, exactly once."""
 
 from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from confluent_kafka import KafkaError, KafkaException, Producer
+from confluent_kafka import KafkaError, KafkaException
 
-from stream_xmatch._errors import InputError
-from stream_xmatch._events.decode import Event, decode_event
-from stream_xmatch._events.delivery import EVENTS, Sink, warn_of_gap
+from stream_xmatch._events.delivery import Sink, warn_of_gap
 from stream_xmatch._events.summaries import Summaries, summaries_after
 from stream_xmatch._kafka import wire
-from stream_xmatch._kafka.cluster import (
-    REQUEST_SECONDS,
-    BrokerError,
-    Cluster,
-    Partition,
-    Topics,
-    partitions_of,
-    refuse_transactions,
-)
-from stream_xmatch._kafka.failures import cause_of_failure, unwrapping_fatal_errors
+from stream_xmatch._kafka.cluster import BrokerError, Cluster, Partition, Topics, partitions_of
+from stream_xmatch._kafka.ledger import NEW_TOPIC, Ledger, Written
 from stream_xmatch._kafka.objects import ObjectsTopic
 from stream_xmatch._kafka.registration import register_schema
 from stream_xmatch._kafka.scan import last_messages
+from stream_xmatch._kafka.transactions import Transactor
 from stream_xmatch._kafka.watch import Watch
 from stream_xmatch._model.detections import Reject
 from stream_xmatch._model.events import EventBlock
@@ -44,11 +31,12 @@ log = logging.getLogger(__name__)
 
 _FENCED = {KafkaError._FENCED, KafkaError.PRODUCER_FENCED, KafkaError.INVALID_PRODUCER_EPOCH}
 _OBJECTS = "objects:topic"
-_NEW_TOPIC = "give --events-topic a new topic"
+_TRANSACTION_SECONDS = 60
+_RIVAL_SECONDS = 3.0  # that a process which has fenced this one gets to publish
 
 
 class Publisher(Sink):
-    takes_events = True
+    takes_events = is_topic = True
 
     def __init__(
         self,
@@ -67,18 +55,25 @@ class Publisher(Sink):
         self._dead_letter_topic = dead_letter_topic
         self.rejects_go_to = dead_letter_topic and f"topic {dead_letter_topic}"
         self._schema_id = register_schema(registry, topic, cluster.control) if registry else 0
-        self._name = f"{EVENTS}topic:{topic}"
-        self._record: dict[str, Any] = store.position(self._name) or {}
+        self._ledger = Ledger(cluster, store, topic)
         self._partitions: list[Partition] = []
-        self._producer: Producer | None = None
-        self._published = 0  # the last sequence in the topic, as found on connecting
+        self._producer: Transactor | None = None
+        self._arrived: dict[int, int] = {}  # the last sequence in each partition, as found on connecting
+        self._written: Written | None = None  # by a transaction that failed. None until the first connection
+        self._was_fenced = False
         self._rejects_in_doubt, self._missing = True, False
         self._id = cluster.setting("transactional.id") or f"stream-xmatch-{topic}"
         for name in filter(None, (topic, dead_letter_topic)):
             cluster.needs(name, "Read", "Write")  # only a restart reads, and that is too late to find out
-        self._objects = ObjectsTopic(cluster, objects_topic, form, registry) if objects_topic else None
+        self._objects = ObjectsTopic(cluster, objects_topic, form, registry, self._remember) if objects_topic else None
         self._objects_used = False
         self._mirrored = store.position(_OBJECTS)  # the objects topic that is up to date, and its last sequence
+
+    def _remember(self, name: str, value: Any) -> Any:
+        """The value that the store was first given under this name."""
+        if self._store.position(name) is None:
+            self._store.acknowledge(0, {name: value}, sync=True)
+        return self._store.position(name)
 
     def watch(self) -> Watch:
         return Watch(
@@ -90,6 +85,8 @@ class Publisher(Sink):
         if self._topic in found or self._missing:
             self.check_topic(found)
         self._missing = self._topic not in found
+        if not self._missing and found[self._topic].partitions > len(self._partitions):
+            self._partitions = partitions_of(self._topic, found[self._topic])
         if self._objects:
             self._objects.follow(found)
 
@@ -104,7 +101,7 @@ class Publisher(Sink):
             log.warning("without --objects-topic, topic %s falls behind. A run that names it again fills it anew", name)
         if not objects or not self._mirrored or self._mirrored["topic"] != objects.mark:
             self._mirrored = None
-        return {self._name: self._record, _OBJECTS: self._mirrored}
+        return {_OBJECTS: self._mirrored}
 
     def catch_up(self) -> dict[str, Any]:
         objects, last = self._objects, self._store.totals.events
@@ -116,80 +113,58 @@ class Publisher(Sink):
         return {_OBJECTS: self._mirrored}
 
     def _fill(self, objects: ObjectsTopic, summaries: Summaries) -> None:
-        self._transact(self._connected(), [objects.messages(summaries, self._store.id)])
+        with self._transaction(self._connected()) as producer:
+            producer.send(objects.messages(summaries, self._store.id))
 
     def _mirrors(self, sequence: int) -> bool:
         """Whether the objects topic holds the state after this event."""
         return bool(self._mirrored and self._mirrored["sequence"] == sequence)
 
-    def _connected(self) -> Producer:
+    def _connected(self) -> Transactor:
         return self._connect() if self._producer is None else self._producer
 
-    def _connect(self) -> Producer:
-        cluster = self.cluster
-        if self._record:
-            self.check_topic()
+    def _connect(self) -> Transactor:
+        cluster, ledger = self.cluster, self._ledger
+        self.check_topic()
         topic = cluster.ensure_topic(self._topic)
         self._partitions = partitions_of(self._topic, topic)
-        self._record = {"sequence": 0, **self._record, "id": topic.id}
+        if self._was_fenced:
+            self._give_way()
         # Checked before fencing too, so that a process which must not publish cannot stop the one that does.
         readable = cluster.readable_ends(self._partitions, 0)
-        self._published = self._last_sequence(readable)
+        self._arrived = ledger.arrived(readable, self._written)
         if self._dead_letter_topic:
             cluster.ensure_topic(self._dead_letter_topic)
-        producer = cluster.producer({"transactional.id": self._id})
-        self._finish(producer.init_transactions)  # fences any other producer, and settles its open transaction
+        producer = Transactor(cluster, self._id, _TRANSACTION_SECONDS, self.check_topic)
+        producer.wait_to_take_over()
         if (ends := cluster.end_offsets(self._partitions)) != readable:
-            self._published = self._last_sequence(ends)
-        if self._published < self._record["sequence"] and not any(cluster.first_offsets(self._partitions).values()):
-            raise BrokerError(
-                f"topic {self._topic} has lost events: it ends at {self._published}, and this store published "
-                f"{self._record['sequence']}. Start its readers again from an export, and {_NEW_TOPIC}"
-            )
-        self._producer, self._rejects_in_doubt = producer, True
+            self._arrived = ledger.arrived(ends, self._written)
+        ledger.take_up(topic, ends, self._arrived)
+        self._producer, self._written, self._rejects_in_doubt = producer, {}, True
         return producer
 
+    def _give_way(self) -> None:
+        """Raises if whoever fenced this process publishes. If they do not, they may be gone, so this one goes on."""
+        cluster, deadline = self.cluster, time.monotonic() + _RIVAL_SECONDS
+        while True:
+            readable = cluster.readable_ends(self._partitions, 0)
+            self._ledger.arrived(readable, self._written)
+            if time.monotonic() > deadline and readable == cluster.end_offsets(self._partitions):
+                break
+            cluster.control.sleep(0.2)
+        log.warning("transactional id %s was fenced, but no one else has published; taking it back", self._id)
+        self._was_fenced = False
+
     def check_topic(self, found: Topics | None = None) -> None:
+        if self._ledger.topic_id is None:
+            return
         topic = (self.cluster.describe([self._topic]) if found is None else found).get(self._topic)
-        if topic is None or topic.is_not(self._record["id"]):
+        if topic is None or topic.is_not(self._ledger.topic_id):
             what = "deleted" if topic is None else "deleted and made again"
             raise BrokerError(
                 f"topic {self._topic} was {what} since this store published to it, or this is another cluster. "
-                f"Its readers would miss events without knowing, so {_NEW_TOPIC}"
+                f"Its readers would miss events without knowing, so {NEW_TOPIC}"
             )
-
-    def _last_sequence(self, ends: dict[Partition, int]) -> int:
-        """Also checks that the topic holds nothing which this store cannot account for."""
-        events = []
-        for message in last_messages(self.cluster, ends):
-            if wire.header(message, wire.STORE) != self._store.id:
-                raise BrokerError(
-                    f"topic {self._topic} holds messages that this store did not publish, such as "
-                    f"{wire.origin(message)}. Give --state the store that did, or {_NEW_TOPIC}"
-                )
-            try:
-                events.append(wire.decode_message(message))
-            except InputError as error:
-                raise BrokerError(f"{error}; {_NEW_TOPIC}") from error
-        if not events:
-            return 0
-        last = max(events, key=lambda event: event["sequence"])
-        if last["sequence"] > self._record["sequence"] and not self._in_outbox(last):
-            raise BrokerError(
-                f"the store is older than topic {self._topic}: it published events up to {self._record['sequence']}, "
-                f"and the topic has {last['sequence']}. Use the newer copy of the store. If that is lost, {_NEW_TOPIC} "
-                "and tell its readers where it takes over (docs/operations.md, Restore)"
-            )
-        return int(last["sequence"])
-
-    def _in_outbox(self, event: Event) -> bool:
-        block = next((parcel.events for parcel in self._store.outbox() if len(parcel.events)), None)
-        if block is None or not 0 <= (row := event["sequence"] - block.first_sequence) < len(block):
-            return False
-        # A copy of the store may have made another event with this number. The time of the decision tells them apart.
-        ours = decode_event(block.data[block.bounds[row] : block.bounds[row + 1]])
-        keys = ("object_id", "version", "step", "ra", "dec", "n_detections", "decided_at_ms")
-        return all(ours[key] == event[key] for key in keys)
 
     def _note_retention(self) -> None:
         config = self.cluster.topic_config(self._topic)
@@ -205,15 +180,15 @@ class Publisher(Sink):
         if not self._dead_letter_topic:
             rejects = ()
         if len(events):
-            warn_of_gap(f"topic {self._topic}", self._record["sequence"], events)
+            warn_of_gap(f"topic {self._topic}", self._ledger.sequence, events)
         self.cluster.patiently(f"the messages of step {step}", lambda: self._attempt(step, events, rejects))
         if not len(events):
             return {}
         last = events.first_sequence + len(events) - 1
-        self._record = {**self._record, "sequence": last}
+        self._ledger.sequence, self._ledger.partitions = last, len(self._partitions)
         if self._mirrors(events.first_sequence - 1):
             self._mirrored = {**self._mirrored, "sequence": last}
-        return {self._name: self._record, _OBJECTS: self._mirrored}
+        return {**self._ledger.position(), _OBJECTS: self._mirrored}
 
     def _attempt(self, step: int, events: EventBlock, rejects: Sequence[Reject]) -> None:
         producer = self._connected()
@@ -221,68 +196,53 @@ class Publisher(Sink):
         if rejects and self._rejects_in_doubt and self._has_dead_letters(mark):
             rejects = ()
         self._rejects_in_doubt = False
-        sender, messages = self._store.id, []
-        if len(events) and events.first_sequence > self._published:
-            messages.append(wire.event_messages(self._topic, events, sender, self._form, self._schema_id))
-            if self._objects and self._mirrors(events.first_sequence - 1):
-                messages.append(self._objects.messages(summaries_after(events), sender))
-        messages += [wire.reject_message(str(self._dead_letter_topic), sender, mark, reject) for reject in rejects]
-        if messages:
-            self._transact(producer, messages)
+        missing, sender = self._missing_messages(events), self._store.id
+        if not missing.keys and not rejects:
+            return
+        with self._transaction(producer):
+            producer.send(missing)
+            if missing.keys and self._objects and self._mirrors(events.first_sequence - 1):
+                producer.send(self._objects.messages(summaries_after(events), sender))
+            producer.set_aside(str(self._dead_letter_topic), sender, step, rejects)
 
-    def _transact(self, producer: Producer, messages: list[wire.Messages]) -> None:
+    def _missing_messages(self, events: EventBlock) -> wire.Messages:
+        """Usually all or none. A commit that arrives late can leave each partition with the first of its events."""
+        keys = wire.object_keys(events.object_ids)
+        partitions = self.cluster.partitions_for(keys, self._ledger.partitions)
+        values = wire.event_values(events, self._form, self._schema_id) if keys else []
+        messages = wire.Messages(self._topic, keys, values, partitions, wire.event_headers(self._store.id, self._form))
+        if max(self._arrived.values(), default=0) < events.first_sequence:
+            return messages
+        return messages.only(
+            [events.first_sequence + i > self._arrived.get(partition, 0) for i, partition in enumerate(partitions)]
+        )
+
+    @contextmanager
+    def _transaction(self, producer: Transactor) -> Iterator[Transactor]:
+        """After a failure the producer is dropped. The next one aborts its transaction and looks at what arrived."""
         began = time.monotonic()
         try:
-            with unwrapping_fatal_errors():
-                producer.begin_transaction()
-                for each in messages:
-                    each.produce(producer, partial(self._flush, producer))
-                self._flush(producer)
-                self._finish(producer.commit_transaction)
+            with producer.transaction():
+                yield producer
+            written = {key: offset for key, offset in producer.written.items() if key[0] == self._topic}
+            ends = self.cluster.end_offsets([key for key, offset in written.items() if offset is None])
+            # Past the marker that commits them.
+            self._ledger.account_for(ends | {key: offset + 2 for key, offset in written.items() if offset is not None})
         except KafkaException as error:
-            cause = cause_of_failure(producer, error.args[0])
-            self._give_up(producer, cause, time.monotonic() - began)
-            raise KafkaException(cause) from error
+            producer.close()
+            self._producer, self._written = None, dict(producer.written) if producer.may_have_committed else {}
+            self._was_fenced = error.args[0].code() in _FENCED or "fenced" in error.args[0].str()
+            if (seconds := time.monotonic() - began) >= self.cluster.seconds(
+                "transaction.timeout.ms", _TRANSACTION_SECONDS
+            ):
+                log.warning("the transaction timed out after %.1f s; publishing its step again", seconds)
+            raise
 
     def _has_dead_letters(self, mark: str) -> bool:
         name = str(self._dead_letter_topic)
         ends = self.cluster.end_offsets(partitions_of(name, self.cluster.ensure_topic(name)))
         ours = last_messages(self.cluster, ends, lambda message: wire.header(message, wire.STORE) == self._store.id)
         return any(wire.header(message, wire.PARCEL) == mark for message in ours)
-
-    def _flush(self, producer: Producer) -> None:
-        while left := producer.flush(REQUEST_SECONDS):
-            self.cluster.control.wait(self.cluster.name, f"{left} messages are not yet acknowledged", 0)
-            with suppress(KafkaException):
-                self.check_topic()
-
-    def _finish(self, call: Callable[[float], None]) -> None:
-        """Runs a transactional call, which after a time-out must be repeated as it was."""
-        while True:
-            try:
-                return call(REQUEST_SECONDS)
-            except KafkaException as error:
-                refuse_transactions(self.cluster, error.args[0], self._id)
-                if not error.args[0].retriable():
-                    raise
-                self.cluster.control.wait(self.cluster.name, self.cluster.explain(error.args[0]), 0.1)
-
-    def _give_up(self, producer: Producer, error: KafkaError, seconds: float) -> None:
-        """Drops the producer. The next one aborts its transaction and looks at what arrived."""
-        self._producer = None
-        with suppress(KafkaException):
-            producer.purge()
-        # Kafka fences a producer whose transaction timed out just as it does one that was replaced.
-        timed_out = seconds >= self.cluster.seconds("transaction.timeout.ms", 60.0)
-        if timed_out:
-            log.warning("the transaction timed out after %.1f s; publishing its step again", seconds)
-        elif error.code() in _FENCED or "fenced" in error.str():
-            raise BrokerError(
-                f"fenced: another process has taken over topic {self._topic}. Run only one for each events topic"
-            )
-        elif error.txn_requires_abort():
-            with suppress(KafkaException), unwrapping_fatal_errors():
-                producer.abort_transaction(REQUEST_SECONDS)
 
     def close(self) -> None:
         if self._producer is not None and not self.cluster.control.waiting:

@@ -116,6 +116,15 @@ class Reader:
         self._note(last)
         return messages, {key: at for key in touched & self._places.keys() if (at := self._places[key].next) >= 0}
 
+    def offsets_after(self, used: list[Any]) -> dict[Partition, int]:
+        """For a caller that has used only the first sifted messages. A restart needs a mark at that very place."""
+        last = {(message.topic(), message.partition()): message for message in used}
+        for key in last.keys() & self._places.keys():
+            marks, mark = self._places[key].marks, mark_of(last[key])
+            if later := [each for each in marks if each[0] > mark[0]]:
+                self._places[key].marks = thinned([*(each for each in marks if each[0] < mark[0]), mark]) + later
+        return {key: message.offset() + 1 for key, message in last.items()}
+
     def _reading(self, key: Partition) -> _Place | None:
         return None if key in self._restarted else self._places.get(key)
 

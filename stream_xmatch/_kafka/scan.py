@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, contextmanager
 from typing import Any
 
 from confluent_kafka import KafkaError, KafkaException, TopicPartition
@@ -61,17 +61,29 @@ def last_messages(
 
 
 def read_topic(cluster: Cluster, name: str, senders: Sequence[str]) -> Iterator[tuple[int, int, Event]]:
-    """The events that a topic holds now, each with its sender's place in `senders` and its partition."""
-    places: dict[str | None, int] = {sender: place for place, sender in enumerate(senders)}
+    """The events that a topic holds at this call, each with its sender's place in `senders` and its partition."""
     cluster.needs(name, "Read")
-    try:
+    with _reading(cluster, name):
         topic = cluster.describe([name]).get(name)
         if topic is None:
             raise BrokerError(f"{cluster.name} has no topic {name}")
         ends = cluster.readable_ends(partitions_of(name, topic), 2.0)
+    return _events_up_to(cluster, name, ends, {sender: place for place, sender in enumerate(senders)})
+
+
+def _events_up_to(
+    cluster: Cluster, name: str, ends: Mapping[Partition, int], places: Mapping[str | None, int]
+) -> Iterator[tuple[int, int, Event]]:
+    with _reading(cluster, name):
         for message in scan(cluster, cluster.first_offsets(ends), ends):
             if (place := places.get(wire.header(message, wire.STORE))) is None:
                 raise BrokerError(f"{wire.origin(message)} was not published by this store")
             yield place, message.partition(), wire.decode_message(message)
+
+
+@contextmanager
+def _reading(cluster: Cluster, name: str) -> Iterator[None]:
+    try:
+        yield
     except KafkaException as error:
         raise BrokerError(f"cannot read topic {name}: {cluster.explain(error.args[0])}") from None

@@ -30,7 +30,7 @@ def serve(
     control = metrics.control
     reported_at, reported = time.monotonic(), 0
     # Where reading starts is stored at once, so that a restart cannot skip ahead.
-    store.acknowledge(0, source.new_positions(), sync=True)
+    store.acknowledge(0, source.first_positions(), sync=True)
     metrics.started(store, source.lag())
     while not control.signal and not source.at_end():
         # 1. Read. A crash loses nothing: the stored offsets have not moved.

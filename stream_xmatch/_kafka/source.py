@@ -8,7 +8,7 @@ from __future__ import annotations
 import logging
 import re
 import time
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _PREFIX = "topic:"
+_FIRST_FOUND = "topics first found"
 _REMEDY = (
     "Run once with --accept-gap to go on from what Kafka holds now, and `replay` an archive to fill the gap; "
     "detections already stored are skipped"
@@ -45,6 +46,24 @@ class Subscription:
         if name in self.topics:
             return True
         return bool(self.pattern and self.pattern.fullmatch(name) and name not in self.excluded and name[:2] != "__")
+
+    def found_by_flag(self, names: Collection[str]) -> dict[str, list[str]]:
+        """Which of these topics each flag names."""
+        found = {f"--topic {topic}": [topic] if topic in names else [] for topic in self.topics}
+        if self.pattern:
+            found[f"--topic-pattern {self.pattern.pattern}"] = sorted(filter(self.pattern.fullmatch, names))
+        return found
+
+    def has_awaited(self, name: str, first_found: Mapping[str, Sequence[str]]) -> bool:
+        """Whether a flag asked for this topic before it existed, so that all that it ever held must be read.
+
+        `first_found` is what each flag named when it was first given.
+        """
+        return any(found and name not in first_found[flag] for flag, found in self.found_by_flag([name]).items())
+
+    def first_found(self, present: Collection[str], has_run_unrecorded: bool) -> dict[str, list[str]]:
+        """Earlier releases did not record this. Their pattern is taken to be this one, and to have missed nothing."""
+        return self.found_by_flag(set(self.topics) & set(present) if has_run_unrecorded else present)
 
     def names(self, cluster: Cluster) -> set[str]:
         names = set(self.topics) | (set(filter(self.matches, cluster.topic_names())) if self.pattern else set())
@@ -87,7 +106,8 @@ class Source:
         self._missing: set[str] = set()
         self._to_report: set[str] = set()
         self._reported_at = 0.0
-        self._starting, self._first_run = True, not self._saved
+        self._first_found: dict[str, list[str]] = store.position(_FIRST_FOUND) or {}
+        self._starting, self._first_run = True, not self._saved and not self._first_found
         self.reader = Reader(cluster, {"group.id": f"stream-xmatch-{store.id}"}, self._overtaken)
 
     def start(self) -> None:
@@ -118,6 +138,9 @@ class Source:
                 del self._saved[name]
             elif name in self._topics:  # it may have got its first id
                 self._topics[name] = replace(self._topics[name], id=topic.id)
+        if self._starting:
+            unrecorded = not self._first_run and not self._first_found
+            self._first_found = wanted.first_found(present, unrecorded) | self._first_found
         if self._starting or not wanted.stop_at_end:
             self._take_up(present)
         wanted.wait_for_topics(self._cluster, present, self._starting)
@@ -145,7 +168,11 @@ class Source:
         from_latest = self._starting and self._first_run and self._subscription.from_latest
         for key, held in self._cluster.held_offsets(new).items():
             saved, number = self._saved.get(key[0], {}), str(key[1])
-            offset = saved.get("offsets", {}).get(number, held.stop if from_latest else None)
+            offset = saved.get("offsets", {}).get(number)
+            if offset is None and from_latest:
+                offset = held.stop
+            elif offset is None and (saved or self._subscription.has_awaited(key[0], self._first_found)):
+                offset = 0  # a partition or a topic that has appeared since reading began
             marks = restored(saved.get("marks", {}).get(number))
             if offset is not None and (cause := why_not_held(offset, held, bool(marks))):
                 self._gap(f"the store is at offset {offset} of {key[0]}[{key[1]}], which now {cause}")
@@ -195,6 +222,9 @@ class Source:
         self._saved = {name: position for name, position in {**self._saved, **changed}.items() if position}
         self._to_report |= changed.keys()
         return {_PREFIX + name: position for name, position in changed.items()}
+
+    def first_positions(self) -> dict[str, Any]:
+        return {**self.new_positions(), _FIRST_FOUND: self._first_found}
 
     def report(self, at_once: bool = False) -> None:
         """Copies the stored offsets to the consumer group, for tools that watch lag. They are never read back."""

@@ -6,8 +6,9 @@ from concurrent.futures import Future
 
 from confluent_kafka import KafkaException
 
-from stream_xmatch._kafka.background import in_background
-from stream_xmatch._kafka.cluster import REFRESH_SECONDS, Cluster, Topics
+from stream_xmatch._kafka.cluster import Cluster, Topics
+from stream_xmatch._kafka.settings import REFRESH_SECONDS
+from stream_xmatch._threads import in_background
 
 
 class Watch:

@@ -2,13 +2,14 @@
 
 import hashlib
 import struct
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from itertools import compress
 from typing import Any
 
 import orjson
 
+from stream_xmatch._arrays import Ints
 from stream_xmatch._errors import InputError
 from stream_xmatch._events import formats
 from stream_xmatch._events.decode import Event, decode_event
@@ -20,6 +21,7 @@ STORE = "stream-xmatch-store"
 SCHEMA = "stream-xmatch-schema"
 FORMAT = "stream-xmatch-format"
 PARCEL = "stream-xmatch-parcel"
+BY_KEY = -1  # as a partition, it leaves the choice to the producer
 
 Headers = list[tuple[str, str | bytes | None]]
 
@@ -27,24 +29,18 @@ Headers = list[tuple[str, str | bytes | None]]
 @dataclass(frozen=True)
 class Messages:
     topic: str
-    keys: Iterable[str | bytes | None]
-    values: Iterable[bytes | None]
+    keys: Sequence[bytes | None]
+    values: Sequence[bytes | None]
+    partitions: Sequence[int]
     headers: Headers | None = None
 
-    def produce(self, producer: Any, make_room: Callable[[], None], **alike: Any) -> None:
-        """`alike` are further arguments of `Producer.produce`."""
-        produce = partial(producer.produce, self.topic, headers=self.headers, **alike)
-        for key, value in zip(self.keys, self.values, strict=True):
-            try:
-                produce(value, key)
-            except BufferError:
-                make_room()
-                produce(value, key)
+    def only(self, chosen: Sequence[bool]) -> "Messages":
+        keys, values = list(compress(self.keys, chosen)), list(compress(self.values, chosen))
+        return Messages(self.topic, keys, values, list(compress(self.partitions, chosen)), self.headers)
 
 
-def event_messages(topic: str, events: EventBlock, sender: str, form: str, schema_id: int) -> Messages:
-    keys = map(str, events.object_ids.tolist())
-    return Messages(topic, keys, event_values(events, form, schema_id), event_headers(sender, form))
+def object_keys(ids: Ints) -> list[bytes]:
+    return [b"%d" % number for number in ids.tolist()]
 
 
 def event_headers(store_id: str, form: str) -> Headers:
@@ -90,4 +86,4 @@ def parcel_mark(step: int, rejects: Sequence[Reject]) -> str:
 def reject_message(topic: str, sender: str, mark: str, reject: Reject) -> Messages:
     texts = {STORE: sender, PARCEL: mark, "origin": reject.origin, "code": reject.code, "reason": reject.reason}
     headers: Headers = [(name, text.encode(errors="backslashreplace")) for name, text in texts.items()]
-    return Messages(topic, [sender], [reject.payload], headers)
+    return Messages(topic, [sender.encode()], [reject.payload], [BY_KEY], headers)

@@ -1,6 +1,7 @@
 """What the writers need to know of a column."""
 
 import json
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,11 @@ def about(field: Any) -> dict[str, str]:
         for key, value in given.items()
         if value
     }
+
+
+def printable(name: str) -> str:
+    """With escapes for control characters and line breaks, which neither XML nor ECSV's header can hold."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in name)
 
 
 def length_of(field: Any) -> int:
@@ -54,16 +60,16 @@ def elements(array: arrow.Arrow) -> arrow.Arrow:
     return pc.if_else(arrow.from_bools(np.repeat(arrow.present(array), size)), flat, pa.nulls(len(flat), flat.type))
 
 
-def yaml_lines(schema: Any) -> list[str]:
+def yaml_lines(schema: Any, in_json: Collection[int] = ()) -> list[str]:
     """The columns, as astropy describes them."""
     lines = ["datatype:"]
-    for field in schema:
+    for number, field in enumerate(schema):
         entry: dict[str, Any] = {"name": field.name, "datatype": kind_of(field), **about(field)}
-        if length_of(field):
+        if length_of(field) or number in in_json:
             entry |= {"datatype": "string", "subtype": "json"}
         if "ucd" in entry:
             entry["meta"] = {"ucd": entry.pop("ucd")}
-        lines.append("- " + json.dumps(entry, ensure_ascii=False))  # JSON is YAML too
+        lines.append("- " + json.dumps(entry, ensure_ascii=not field.name.isprintable()))  # JSON is YAML too
     return lines
 
 

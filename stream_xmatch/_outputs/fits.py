@@ -3,26 +3,23 @@
 Astropy's writer needs the whole table in memory, several times over.
 """
 
-import tempfile
 from collections.abc import Iterator
 from functools import partial
-from itertools import chain
 from typing import IO, Any
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
 
 from stream_xmatch._errors import XMatchError
 from stream_xmatch._inputs.problems import shown, warn_once
 from stream_xmatch._model import arrow
 from stream_xmatch._outputs.columns import about, big_endian, elements, encoded, kind_of, length_of
+from stream_xmatch._outputs.spool import previewed
 from stream_xmatch._threads import ahead
 
 _FORMS = {"bool": "L", "int16": "I", "int32": "J", "int64": "K", "float32": "E", "float64": "D"}
 _BLOCK_BYTES = 2880
 _MOST_COLUMNS = 999
-_HELD_BYTES = 256 << 20
 
 
 def _ascii(text: str) -> str:
@@ -35,12 +32,13 @@ class _Layout:
     def __init__(self, field: Any) -> None:
         self.field, self.kind = field, kind_of(field)
         self.width = length_of(field) or 1  # elements or bytes
-        self.has_nulls = False
+        self.rows, self.has_nulls = 0, False
         # An integer's null is a value that the column does not use: the lowest such.
         self.lowest = int(np.iinfo(self.kind).min) if self.kind.startswith("int") else 0
         self.low_values: set[int] = set()
 
     def see(self, array: arrow.Arrow) -> None:
+        self.rows += len(array)
         array = array if self.kind == "string" else elements(array)
         self.has_nulls |= array.null_count > 0
         if self.lowest:
@@ -103,25 +101,15 @@ def write_fits(schema: Any, batches: Iterator[Any], file: IO[bytes]) -> None:
         raise XMatchError(
             f"FITS holds {_MOST_COLUMNS} columns, and this table has {len(schema):,}. Write .parquet or .vot"
         )
-    layouts, rows = [_Layout(field) for field in schema], 0
-    with tempfile.TemporaryFile() as spool:
-        held, held_bytes = [], 0
-        with pa.ipc.new_stream(spool, schema) as writer:
-            for batch in batches:
-                for layout, column in zip(layouts, batch.columns, strict=True):
-                    layout.see(column)
-                rows, held_bytes = rows + len(batch), held_bytes + batch.nbytes
-                if held_bytes <= _HELD_BYTES:
-                    held.append(batch)
-                else:
-                    writer.write_batch(batch)
+    layouts = [_Layout(field) for field in schema]
+    with previewed(schema, batches, lambda number, column: layouts[number].see(column)) as again:
+        rows = layouts[0].rows
         width = sum(layout.size for layout in layouts)
         header = fits.BinTableHDU().header
         header.update(NAXIS1=width, NAXIS2=rows, TFIELDS=len(layouts))
         for number, layout in enumerate(layouts, 1):
             header.update(layout.cards(number))
         file.write((fits.PrimaryHDU().header.tostring() + header.tostring()).encode())
-        spool.seek(0)
-        for records in ahead(partial(_records, layouts), chain(held, pa.ipc.open_stream(spool))):
+        for records in ahead(partial(_records, layouts), again):
             file.write(records)
     file.write(bytes(-rows * width % _BLOCK_BYTES))

@@ -12,7 +12,7 @@ import numpy as np
 
 from stream_xmatch._inputs.packing import Part, chosen, fixed, interleave
 from stream_xmatch._model import arrow
-from stream_xmatch._outputs.columns import about, big_endian, encoded, kind_of, length_of
+from stream_xmatch._outputs.columns import about, big_endian, encoded, kind_of, length_of, printable
 
 TYPES = {"bool": "boolean", "int16": "short", "int32": "int", "int64": "long", "float32": "float", "float64": "double"}
 _LINE_BYTES = 57  # one line of base64
@@ -25,7 +25,7 @@ def _field(field: Any) -> str:
     if length := length_of(field):
         shape["arraysize"] = str(length)
     attributes = " ".join(
-        f'{key}="{escape(value)}"' for key, value in {"name": field.name, **shape, **described}.items()
+        f'{key}="{escape(value)}"' for key, value in {"name": printable(field.name), **shape, **described}.items()
     )
     inside = f"<DESCRIPTION>{escape(description)}</DESCRIPTION>" if description else ""
     return f"<FIELD {attributes}>{inside}</FIELD>\n"

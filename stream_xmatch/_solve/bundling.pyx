@@ -9,6 +9,11 @@ from stream_xmatch._model.records cimport ARCSEC, Sky
 
 import numpy as np
 
+from stream_xmatch import _limits
+
+
+cdef int64_t PILE_SOURCES = _limits.PILE_SOURCES
+
 
 cdef inline int64_t _mixed(int64_t key, double place) noexcept nogil:
     return spread_one(key ^ (key >> 31) ^ <int64_t>floor(place))
@@ -49,6 +54,7 @@ def bundle(const Sky[::1] sky):
     cdef double[::1] extent = np.zeros(count), radius = np.zeros(count)
     cdef int64_t[::1] first = np.empty(count, np.int64), last = np.empty(count, np.int64)
     cdef int64_t[::1] sources = np.zeros(count, np.int64), of_last = np.zeros(count, np.int64)
+    cdef int64_t[::1] piled = np.zeros(count, np.int64)
     with nogil:
         for i in range(len(sky)):
             own, b = &sky[i], of[i]
@@ -59,4 +65,5 @@ def bundle(const Sky[::1] sky):
             extent[b], radius[b] = max(extent[b], apart), max(radius[b], apart + own.radius)
             of_last[b] = of_last[b] + 1 if own.exposure == last[b] else 1
             last[b], sources[b] = own.exposure, max(sources[b], of_last[b])
-    return of.base, centre.base, extent.base, radius.base, first.base, last.base, sources.base
+            piled[b] += of_last[b] > PILE_SOURCES
+    return of.base, centre.base, extent.base, radius.base, first.base, last.base, sources.base, piled.base

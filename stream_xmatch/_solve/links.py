@@ -51,6 +51,7 @@ class Bundles:
     first_exposure: Ints
     last_exposure: Ints
     sources: Ints  # the most detections that it holds from one exposure
+    piled: Ints  # how many it holds beyond the first few of each exposure
 
     @classmethod
     def gather(cls, sky: Array) -> "Bundles":

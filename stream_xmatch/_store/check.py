@@ -14,7 +14,7 @@ from stream_xmatch._model.summary import describe, summarise
 from stream_xmatch._store import keys
 from stream_xmatch._store.directory import RELATIONS
 from stream_xmatch._store.history import read_history
-from stream_xmatch._store.index import ENTRY, IdLookup
+from stream_xmatch._store.index import ENTRY, IdLookup, fingerprints
 from stream_xmatch._store.pages import Pages
 from stream_xmatch._store.queries import heirs, parts
 from stream_xmatch._store.store import Store
@@ -71,7 +71,8 @@ def _faults(store: Store, objects: Array, home: Ints, rows: Array, owner: Ints) 
     expected = [vector.tobytes() for vector in vectors_of(objects).T]
     yield np.array([a != b for a, b in zip(anchors, expected, strict=True)]), "cannot be found by id"
     lookup = IdLookup(store.db, rows)
-    yield holding((lookup.first >= 0) | lookup.conflicting), "holds a detection that the index of ids lacks"
+    is_indexed = lookup.found & (lookup.fingerprints(np.arange(len(rows))) == fingerprints(rows))
+    yield holding(~is_indexed), "holds a detection that the index of ids lacks"
     named = np.flatnonzero(rows["flags"] & HAS_ALIAS)
     names = keys.pack(keys.ALIAS, rows["flags"][named] & TEXT_ALIAS != 0, rows["alias"][named], rows["object"][named])
     unique = list(dict.fromkeys(names))

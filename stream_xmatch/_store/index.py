@@ -17,7 +17,6 @@ from stream_xmatch._store.dictionary import namespace
 from stream_xmatch._store.filing import grouped
 from stream_xmatch._store.store import Transaction
 
-# No RA is negative, so its sign bit says whether the detection has a flux.
 ENTRY = np.dtype([("low", "u1"), ("ra", "<f4"), ("dec", "<f4"), ("fingerprint", "<u4")])
 # Single precision places a detection well enough to find its object's page.
 POSITION_ERROR_ARCSEC = 0.2
@@ -36,8 +35,26 @@ def fingerprints(rows: Array) -> Array:
     return result
 
 
+def _has_flux(entries: Array) -> Bools:
+    """The stored format has no room for this flag but the sign of RA, which is never negative."""
+    result: Bools = np.signbit(entries["ra"])
+    return result
+
+
+def _set_has_flux(entries: Array, flags: Bools) -> None:
+    entries["ra"] = np.copysign(entries["ra"], np.where(flags, -1, 1))
+
+
+def _entries_of(rows: Array) -> Array:
+    entries = np.empty(len(rows), ENTRY)
+    entries["low"], entries["ra"], entries["dec"] = rows["id"] & 255, rows["ra"], rows["dec"]
+    entries["fingerprint"] = fingerprints(rows)
+    _set_has_flux(entries, has_flux(rows))
+    return entries
+
+
 class IdLookup:
-    """Looks a batch up. Of rows with one id, the first counts and the others are known."""
+    """Looks a batch's ids up, for `admit`, and adds the new ones."""
 
     def __init__(self, db: Database, rows: Array) -> None:
         space, ids = namespace(rows["survey"], rows["flags"] & TEXT_ID), np.ascontiguousarray(rows["id"])
@@ -47,15 +64,12 @@ class IdLookup:
         self._values = [value or b"" for value in db.get_all(self._keys)]
         self._bucket = np.empty(len(rows), np.int64)
         self._bucket[order] = np.repeat(np.arange(len(self._keys)), np.diff(bounds))
-        self._entries = entries = np.empty(len(rows), ENTRY)
-        entries["low"], entries["dec"] = ids & 255, rows["dec"]
-        entries["ra"] = np.copysign(rows["ra"], 0.5 - has_flux(rows))
-        entries["fingerprint"] = own = fingerprints(rows)
+        self._rows = rows
 
         places = self._bucket << 8 | ids & 255
         same = runs(places[order])
-        first = np.empty(len(rows), np.int64)
-        first[order] = np.repeat(order[same[:-1]], np.diff(same))
+        self.first: Ints = np.empty(len(rows), np.int64)
+        self.first[order] = np.repeat(order[same[:-1]], np.diff(same))
         stored = join(self._values, ENTRY)
         counts = lengths(self._values, ENTRY)
         stored_places = np.repeat(np.arange(len(counts)) << 8, counts) | stored["low"]
@@ -64,27 +78,26 @@ class IdLookup:
         stored_order = np.flatnonzero(asked[stored_places])
         stored_order = stored_order[np.argsort(stored_places[stored_order])]
         at = find(stored_places[stored_order], places)
-        expected = own[first]
-        expected[at >= 0] = stored["fingerprint"][stored_order[at[at >= 0]]]
-        self.known: Bools = (at >= 0) | (first != np.arange(len(rows)))
-        self.conflicting: Bools = own != expected
-        self.first: Ints = np.where(at >= 0, -1, first)  # the row that brought the id, or -1 if it is stored
-        self.lacks_flux = np.zeros(len(rows), bool)  # as it is stored
-        self.lacks_flux[at >= 0] = ~np.signbit(stored["ra"][stored_order[at[at >= 0]]])
+        self.found: Bools = at >= 0
+        self._stored = np.zeros(len(rows), ENTRY)
+        self._stored[self.found] = stored.take(stored_order[at[self.found]])
+
+    def fingerprints(self, rows: Ints) -> Array:
+        return self._stored["fingerprint"][rows]
+
+    def have_flux(self, rows: Ints) -> Bools:
+        return _has_flux(self._stored)[rows]
 
     def note_fluxes(self, txn: Transaction, rows: Ints) -> None:
-        """Records that these rows' detections have a flux now. It comes before any other change to the index."""
-        self._entries["ra"][rows] = np.copysign(self._entries["ra"][rows], -1)
-        rows = rows[self.lacks_flux[rows]]
+        """Records that these rows' stored detections have a flux now. It comes before any other change to the index."""
         for mine in Groups.by(self._bucket[rows], rows):
             name, entries = self._keys[self._bucket[mine[0]]], join([self._values[self._bucket[mine[0]]]], ENTRY)
-            noted = np.isin(entries["low"], self._entries["low"][mine])
-            entries["ra"][noted] = np.copysign(entries["ra"][noted], -1)
+            _set_has_flux(entries, _has_flux(entries) | np.isin(entries["low"], self._stored["low"][mine]))
             txn.buckets[name] = entries.tobytes()
             txn.put(name, txn.buckets[name])
 
     def add(self, txn: Transaction, rows: Ints) -> None:
-        buckets, values = grouped(self._entries.take(rows), self._bucket[rows])
+        buckets, values = grouped(_entries_of(self._rows).take(rows), self._bucket[rows])
         names = [self._keys[bucket] for bucket in buckets.tolist()]
         old = [txn.buckets.get(self._keys[bucket], self._values[bucket]) for bucket in buckets.tolist()]
         txn.put_all(names, list(map(bytes.__add__, old, values)))

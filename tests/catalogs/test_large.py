@@ -21,7 +21,7 @@ def shrink(monkeypatch):
     monkeypatch.setattr(parts, "_BUNDLED_ROWS", 700)
     monkeypatch.setattr("stream_xmatch._inputs.batches.STEP_ROWS", 1)
     monkeypatch.setattr("stream_xmatch._catalogs.partition._SLICE_ROWS", 300)
-    monkeypatch.setattr("stream_xmatch._outputs.fits._HELD_BYTES", 50_000)
+    monkeypatch.setattr("stream_xmatch._outputs.spool._HELD_BYTES", 50_000)
 
 
 @pytest.mark.parametrize("catalogs", [2, 3])

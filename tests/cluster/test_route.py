@@ -1,12 +1,12 @@
 import json
-
-from confluent_kafka import TopicPartition
+import signal
 
 from stream_xmatch._inputs.compact import encode_batch
 from stream_xmatch._shard.tiling import Tiling
 from tests.cluster.sharded import fields
 from tests.support.broker_registry import Registry
 from tests.support.packets import RUBIN_SCHEMA, RUBIN_SCHEMA_ID, rubin_packet, ztf_packet
+from tests.support.process import wait_until
 from tests.support.skies import sky
 from tests.support.streams import invoke
 
@@ -82,8 +82,7 @@ def test_alerts_that_expired_unread_or_a_topic_made_again_need_accept_gap(sharde
     invoke(*arguments)
     for number in (1, 2):
         sharded.send([sky([0, 0], [number], ids=[number])])
-    [answer] = sharded.broker.admin.delete_records([TopicPartition(sharded.alerts, 0, 1)]).values()
-    answer.result(60)
+    sharded.broker.expire(sharded.alerts, 1, partitions=[0])
     assert "unread alerts expired" in invoke(*arguments, status=1)
     invoke(*arguments, "--accept-gap")
     invoke(*arguments)
@@ -96,3 +95,47 @@ def test_alerts_that_expired_unread_or_a_topic_made_again_need_accept_gap(sharde
     invoke(*arguments, "--accept-gap")
     invoke(*arguments)
     assert sorted(sharded.routed()) == [("table", "2"), ("table", "3")]
+
+
+def test_accept_gap_covers_only_what_was_missing_at_the_start(sharded):
+    invoke(*sharded.route("--stop-at-end"))
+    router = sharded.start(sharded.route("--accept-gap"))
+    sharded.send([sky([0, 0], [1], ids=[1])])
+    sharded.wait_until(lambda: sharded.has_read("routers"), "the first alert")
+    router.send(signal.SIGSTOP)
+    group = sharded.group("routers")
+    wait_until(lambda: not sharded.broker.admin.describe_consumer_groups([group])[group].result(30).members)
+    sharded.send([sky([0, 0], [2], ids=[2])])
+    sharded.broker.expire(sharded.alerts)
+    router.send(signal.SIGCONT)
+    assert router.wait() == 1
+    assert "--accept-gap to go on" in router.output
+
+
+def test_accept_gap_does_not_cover_a_topic_that_is_deleted_later(sharded):
+    router = sharded.start(sharded.route("--accept-gap"))
+    sharded.wait_for_members(1, "routers")
+    sharded.broker.delete_topic(sharded.alerts)
+    assert router.wait() == 1
+    assert f"topic {sharded.alerts} was deleted" in router.output
+
+
+def test_a_topic_that_appeared_and_began_to_expire_while_no_router_ran_is_a_gap(sharded):
+    arguments = sharded.route("--topic-pattern", f"{sharded.alerts}.*", "--stop-at-end", topic=False)
+    invoke(*arguments)
+    tonight = sharded.broker.create_topic(f"{sharded.alerts}-tonight", partitions=1)
+    sharded.broker.send(tonight, [ztf_packet(1), ztf_packet(2)])
+    sharded.broker.expire(tonight, 1)
+    assert "unread alerts expired" in invoke(*arguments, status=1)
+    invoke(*arguments, "--accept-gap")
+    invoke(*arguments)
+    assert sharded.routed() == [("ztf", "2")]
+
+
+def test_one_file_of_settings_serves_routers_and_workers(sharded):
+    settings = "socket.timeout.ms=90000", "message.timeout.ms=300000", "message.max.bytes=300000000"
+    flags = [word for setting in (*settings, "reconnect.backoff.ms=2000") for word in ("-X", setting)]
+    sharded.send([sky([0, 0], [1], ids=[1])])
+    invoke(*sharded.route("--stop-at-end", *flags))
+    invoke(*sharded.work("a", "--stop-at-end", *flags))
+    sharded.assert_exactly_once()

@@ -139,7 +139,7 @@ def test_stilts_matches_a_table_against_it_and_finds_its_votable_valid(url, tmp_
 
     (tmp_path / "mine.csv").write_text("name,a,d\nfirst,150.0001,2\nnone,10,10\nsecond,150.01,2\n")
     flags = ["in=mine.csv", "ifmt=csv", "ra=a", "dec=d", "sr=0.001", "find=best", "ofmt=csv", f"serviceurl={url}scs?"]
-    rows = list(csv.DictReader(io.StringIO(stilts("coneskymatch", *flags))))
+    rows = list(csv.DictReader(io.StringIO(stilts("coneskymatch", "usefoot=false", *flags))))
     assert [(row["name"], row["object_id"]) for row in rows] == [("first", "1"), ("second", "2")]
     assert "ERROR" not in stilts("votlint", "ucd=false", f"votable={url}scs?ra=0&dec=-1&sr=0.01")
 

@@ -120,6 +120,7 @@ def test_the_services_own_commands_work_together(tmp_path):
     """One test, because the stack takes long to start."""
     image = json.loads(re.search(r"^ENTRYPOINT (.*)", (DEPLOY / "Dockerfile").read_text(), re.MULTILINE)[1])
     prometheus, began = tool("prometheus"), time.time()
+    assert tool(image[0]).endswith("tini")
     services = compose_services(FEED_EXPOSURES="5", FEED_SPEED="20", COMPOSE_PROFILES="scaled")
     with Stack(tmp_path, services) as stack:
         start_kafka(stack)

@@ -195,3 +195,20 @@ def test_damage_to_any_parquet_page_is_an_input_error_or_harmless(tmp_path):
         except InputError:
             refused += 1
     assert refused > 30
+
+
+@pytest.mark.parametrize("filler", ["\n", "#\n", " " * 999_999 + "\n"], ids=["blank", "comments", "spaces"])
+@pytest.mark.parametrize(("name", "head"), [("t.csv.gz", PLAIN + "1,1,1,1,1\n"), ("t.jsonl.gz", "")])
+def test_a_file_of_little_but_empty_lines_is_refused(table, monkeypatch, name, head, filler):
+    monkeypatch.setattr("stream_xmatch._inputs.tables.text.MAX_IDLE_LINES", 20_000)
+    head = head or '{"detection_id": 1, "exposure_id": 1, "ra": 1, "dec": 1, "sigma": 1}\n'
+    filler = filler.replace("#", " ") if "json" in name else filler
+    assert ids(table(gzip.compress((head + filler * 2).encode()), name)) == [1]
+    with pytest.raises(InputError, match="over 20,000 lines that are blank or comments"):
+        table(gzip.compress((head + filler * min(30_000, 10**7 // len(filler))).encode(), 1), name)
+
+
+def test_an_archive_of_nothing_but_padding_is_refused(table, monkeypatch):
+    monkeypatch.setattr("stream_xmatch._inputs.sources.MAX_TAR_PADDING_BYTES", 1 << 20)
+    with pytest.raises(InputError, match="1 MiB of zeros"):
+        table(gzip.compress(bytes(2 << 20)), "t.tar.gz")

@@ -1,27 +1,55 @@
 import base64
 import io
 import json
+import signal
 import threading
+import time
+from contextlib import suppress
+from email.utils import formatdate
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from types import SimpleNamespace
 
 import fastavro
 import pytest
 
+from stream_xmatch import _http
+from stream_xmatch._control import Control, Stopped
+from stream_xmatch._events.schema import load_schema
 from stream_xmatch._inputs.messages import MessageDecoder, SchemaUnavailable
 from stream_xmatch._inputs.options import ReadOptions
 from tests.inputs.reading import codes, decode, ids
 from tests.support.packets import RUBIN_SCHEMA, RUBIN_SCHEMA_ID, rubin_packet
+from tests.support.streams import crowded_rows, framed
 
 GOOD = 200, json.dumps({"schema": json.dumps(RUBIN_SCHEMA)})
+NO_SCHEMAS = [
+    "<html>Log in</html>",
+    '{"ok": 1}',
+    '{"type": "error"}',
+    '{"type": "about:blank", "status": 502}',
+    '"down"',
+]
+NO_SCHEMAS += [json.dumps({"schema": '{"type": "Unavailable"}'}), json.dumps({"schemaType": "error"})]
 
 
 class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         self.server.requests.append((self.path, self.headers["Authorization"]))
         status, body = self.server.answers.get(self.path, self.server.answer)
+        if status == "drip":
+            return self.drip(body)
         self.send_response(status)
+        self.send_header("Retry-After", self.server.retry_after)
         self.end_headers()
         self.wfile.write(body.encode())
+
+    def drip(self, beginning):
+        with suppress(OSError):
+            self.wfile.write(beginning)
+            for _ in range(1000):
+                self.wfile.write(b" ")
+                time.sleep(0.02)
+        self.server.hung_up.set()
 
     def log_message(self, *_):
         pass
@@ -32,6 +60,7 @@ def registry(monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
         server.requests, server.answer, server.answers = [], GOOD, {}
+        server.retry_after, server.hung_up = "0", threading.Event()
         server.url = f"http://127.0.0.1:{server.server_port}/base/"
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         yield server
@@ -47,7 +76,7 @@ def test_a_schema_is_fetched_once_and_then_kept_on_disk(registry):
         decode([rubin_packet(3)], schema_registry=registry.url + "other")
 
 
-@pytest.mark.parametrize("answer", [(404, "{}"), (503, ""), (200, "<html>Log in</html>"), (200, '{"ok": 1}')])
+@pytest.mark.parametrize("answer", [(404, "{}"), (503, ""), *((200, body) for body in NO_SCHEMAS)])
 def test_packets_wait_until_the_registry_answers(registry, answer):
     decoder = MessageDecoder(ReadOptions(schema_registry=registry.url))
     registry.answer = answer
@@ -99,9 +128,8 @@ def test_a_known_schema_that_is_no_alert_makes_a_reject(registry):
 )
 def test_a_schema_that_is_no_avro_record_makes_a_reject_and_no_wait(registry, answer):
     registry.answer = 200, json.dumps(answer)
-    for _ in ("fetched", "cached"):
-        assert codes(decode([rubin_packet()], schema_registry=registry.url)) == ["foreign"]
-    assert len(registry.requests) == 1
+    assert codes(decode([rubin_packet()] * 20, schema_registry=registry.url)) == ["foreign"] * 20
+    assert len(registry.requests) == 2  # it is confirmed once, and not for each message
 
 
 @pytest.mark.parametrize("schema_id", [0, 2**20, 2**31 - 1])
@@ -135,10 +163,12 @@ def test_references_are_followed_to_any_depth(registry):
 
     registry.answer = 404, "{}"
     registry.answers[f"/base/schemas/ids/{RUBIN_SCHEMA_ID}"] = answer(alert, "dia/source")
-    registry.answers["/base/subjects/dia%2Fsource/versions/3"] = answer(source, "empty", "dia/source")
+    registry.answers["/base/subjects/dia%2Fsource/versions/3?deleted=true"] = answer(source, "empty", "dia/source")
     with pytest.raises(SchemaUnavailable, match="does not know subjects/empty/versions/3"):
         decode([packet], schema_registry=registry.url)
-    registry.answers["/base/subjects/empty/versions/3"] = answer({"type": "record", "name": "v1.Empty", "fields": []})
+    registry.answers["/base/subjects/empty/versions/3?deleted=true"] = answer(
+        {"type": "record", "name": "v1.Empty", "fields": []}
+    )
     assert ids(decode([packet], schema_registry=registry.url)) == [9]
     registry.answers = {}
     assert ids(decode([packet], schema_registry=registry.url)) == [9]
@@ -159,3 +189,55 @@ def test_a_folder_may_hold_each_record_in_a_file_of_its_own(tmp_path):
         decode([rubin_packet(8)], schema_dir=tmp_path)
     (folder / "lsst.v99_1.diaSource.avsc").write_text(json.dumps(source | {"namespace": "lsst.v99_1"}))
     assert ids(decode([rubin_packet(8)], schema_dir=tmp_path)) == [8]
+
+
+def test_an_error_that_an_earlier_release_cached_is_fetched_again(registry, tmp_path):
+    decode([rubin_packet()], schema_registry=registry.url)
+    (cached,) = (tmp_path / "cache").rglob("*.avsc")
+    cached.write_text('{"type": "about:blank", "status": 502}')
+    assert ids(decode([rubin_packet(2)], schema_registry=registry.url)) == [2]
+
+
+@pytest.mark.parametrize("restarted", [False, True])
+def test_a_registry_that_was_rebuilt_is_asked_again(registry, restarted):
+    decoder = MessageDecoder(ReadOptions(schema_registry=registry.url))
+    assert ids(decoder.decode([rubin_packet(1)], str)) == [1]
+    decoder = MessageDecoder(ReadOptions(schema_registry=registry.url)) if restarted else decoder
+    messages = framed(crowded_rows(2, 1), RUBIN_SCHEMA_ID)
+    registry.answer = 503, ""
+    with pytest.raises(SchemaUnavailable):  # they may be good, so they are not set aside
+        decoder.decode(messages, str)
+    registry.answer = 200, json.dumps({"schema": json.dumps(load_schema("detection_batch"))})
+    assert ids(decoder.decode(messages, str)) == [1, 2]
+    registry.answer = 503, ""
+    assert ids(decode(messages, schema_registry=registry.url)) == [1, 2]
+
+
+@pytest.mark.parametrize("beginning", [b"HTTP/1.0 200 OK\r\nX:", b"HTTP/1.0 200 OK\r\n\r\n"], ids=["header", "body"])
+def test_an_answer_that_drips_is_cut_off(registry, monkeypatch, beginning):
+    monkeypatch.setattr(_http, "REQUEST_SECONDS", 1.0)
+    registry.answer = "drip", beginning
+    with pytest.raises(SchemaUnavailable, match="took over 1 s"):
+        decode([rubin_packet()], schema_registry=registry.url)
+    assert registry.hung_up.wait(10)
+
+
+def test_a_signal_ends_the_wait_for_an_answer(registry):
+    registry.answer = "drip", b""
+    with (control := Control()).catching_signals():
+        threading.Timer(0.1, setattr, (control, "signal", signal.SIGTERM)).start()
+        with pytest.raises(Stopped):
+            decode([rubin_packet()], schema_registry=registry.url)
+
+
+@pytest.mark.parametrize("pause", ["100", formatdate(time.time() + 86_400, usegmt=True)], ids=["seconds", "date"])
+def test_a_busy_registry_is_left_alone_for_as_long_as_it_asks(registry, monkeypatch, pause):
+    decoder = MessageDecoder(ReadOptions(schema_registry=registry.url))
+    registry.answer, registry.retry_after = (429, ""), pause
+    for said in ("answered 429", "left alone"):
+        with pytest.raises(SchemaUnavailable, match=said):
+            decoder.decode([rubin_packet(1)], str)
+        registry.answer = GOOD
+    assert len(registry.requests) == 1
+    monkeypatch.setattr(_http, "time", SimpleNamespace(monotonic=lambda: time.monotonic() + 601))
+    assert ids(decoder.decode([rubin_packet(1)], str)) == [1]

@@ -5,7 +5,6 @@ import signal
 import time
 
 import pytest
-from confluent_kafka import TopicPartition
 from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource
 
 from stream_xmatch._events.schema import load_schema
@@ -206,8 +205,7 @@ def test_offsets_that_expired_stop_the_service_until_the_gap_is_accepted(pipelin
     pipeline.send(rows[:12])
     invoke(*pipeline.consume())
     pipeline.send(rows[12:])
-    for future in broker.admin.delete_records([TopicPartition(pipeline.topic, 1, 7)]).values():
-        future.result()
+    broker.expire(pipeline.topic, 7, partitions=[1])
     output = invoke(*pipeline.consume(), status=1)
     assert f"offset 4 of {pipeline.topic}[1], which now starts at 7" in output
     assert "--accept-gap" in output

@@ -3,7 +3,6 @@
 from collections import defaultdict
 
 import pytest
-from confluent_kafka import TopicPartition
 from confluent_kafka.admin import ResourceType
 
 import stream_xmatch as sx
@@ -91,9 +90,7 @@ def test_a_reader_joins_after_the_early_events_are_gone_and_after_compaction(pip
     objects = f"objects-{pipeline.topic}"
     pipeline.send(ROWS[:60] + MERGING[:2])
     invoke(*consume(pipeline))
-    places = [TopicPartition(pipeline.events_topic, number, -1) for number in range(3)]
-    for answer in broker.admin.delete_records(places).values():
-        answer.result(30)
+    broker.expire(pipeline.events_topic)
     pipeline.send(ROWS[60:80] + MERGING[2:])
     invoke(*consume(pipeline))
     invoke("export", "--state", pipeline.state, "--snapshot", tmp_path / "snapshot")

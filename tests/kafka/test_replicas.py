@@ -3,6 +3,7 @@
 from contextlib import ExitStack
 
 import pytest
+from confluent_kafka import ElectionType, TopicPartition
 
 from stream_xmatch._control import Control
 from stream_xmatch._kafka.cluster import Cluster
@@ -31,6 +32,19 @@ def test_no_offset_is_taken_from_a_dead_leader(trio):
     assert set(cluster.patiently("offsets", lambda: cluster.end_offsets(keys)).values()) == {0}
     trio.nodes[0].kill()
     assert set(cluster.patiently("offsets", lambda: cluster.end_offsets(keys)).values()) == {0}
+
+
+def test_offsets_are_right_just_after_each_leader_has_moved(trio):
+    topic, cluster = trio.create_topic(), Cluster(trio.bootstrap, {}, Control())
+    keys = [(topic, number) for number in range(3)]
+    trio.send(topic, [b"message"] * 6)
+    cluster.end_offsets(keys)
+    trio.kill(trio.nodes[0])
+    trio.mend()
+    cluster.patiently("offsets", lambda: cluster.end_offsets(keys))
+    trio.admin.elect_leaders(ElectionType.PREFERRED, [TopicPartition(*key) for key in keys]).result(60)
+    for _ in range(50):
+        assert set(cluster.patiently("offsets", lambda: cluster.held_offsets(keys)).values()) == {range(2)}
 
 
 def test_every_event_arrives_once_while_each_broker_is_dead(trio, tmp_path):

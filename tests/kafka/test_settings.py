@@ -65,3 +65,10 @@ def test_a_wrong_setting_is_named(tmp_path, arguments, status, message):
     output = invoke("consume", *where, *arguments, status=status)
     assert message in output
     assert "hunter2" not in output
+
+
+@pytest.mark.parametrize("setting", ["message.max.bytes=20000000", "receive.message.max.bytes=2000000"])
+def test_our_defaults_give_way_to_a_users_setting(pipeline, setting):
+    pipeline.send(crowded_rows(6, 1))
+    invoke(*pipeline.consume("-X", setting))
+    pipeline.assert_exactly_once()

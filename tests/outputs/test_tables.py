@@ -105,3 +105,15 @@ def test_fits_refuses_an_id_that_it_would_change(tmp_path):
 def test_a_bad_name_is_refused(tmp_path, name, cause):
     with pytest.raises(SettingsError, match=cause):
         write_tables([detections(["a"])], tmp_path / name)
+
+
+@pytest.mark.parametrize("suffix", [".ecsv", ".vot", ".parquet"])
+@pytest.mark.parametrize("odd", ["\n#", "\n\n", " \n ", "\r", "\u2028", "\x85", "\x0b", "\x1c", "\x1b"], ids=ascii)
+def test_astropy_reads_text_and_names_with_line_breaks_and_control_characters(tmp_path, suffix, odd):
+    names = [f'a{odd}"é', "12", "plain"]
+    write_tables([detections(names, **{f"my{odd}survey_ra": [f"x{odd}y", None, "z"]})], path := tmp_path / f"t{suffix}")
+    table = Table.read(path)
+    assert list(table["detection_id"]) == names
+    assert table.colnames[-1].endswith("survey_ra")
+    assert list(table.columns[-1][::2]) == [f"x{odd}y", "z"]
+    assert ids(load(path)) == [names[0], 12, "plain"]

@@ -1,8 +1,10 @@
 import json
+import shutil
 from dataclasses import asdict
 
 import pytest
 
+from stream_xmatch._events import files
 from stream_xmatch._store import keys
 from stream_xmatch._store.database import Writes
 from stream_xmatch._store.store import Store
@@ -89,3 +91,18 @@ def test_a_damaged_store_fails(replayed, tmp_path):
 
 def test_a_folder_that_is_no_store_fails(tmp_path):
     assert str(tmp_path) in invoke("verify", "--state", tmp_path, status=1)
+
+
+def test_it_stops_at_its_snapshot_beside_a_live_writer(replayed, tmp_path, monkeypatch):
+    state, events = shutil.copytree(replayed / "state", tmp_path / "state"), tmp_path / "events.jsonl"
+    count, later = len(file_events(shutil.copy(replayed / "events.jsonl", events))), []
+
+    def read_while_writing(path, read=files.read_events):
+        invoke("replay", write_csv(tmp_path / "b.csv", crowded_rows(first_id=1000)), "--state", state, "--events", path)
+        for event in read(path):
+            later.append(event["sequence"] > count)
+            yield event
+
+    monkeypatch.setattr(files, "read_events", read_while_writing)
+    assert f"{count} events, each once" in invoke("verify", "--state", state, "--events", events)
+    assert sum(later) == 1

@@ -4,6 +4,7 @@ STREAM_XMATCH_TEST_SESSIONS=500 runs more of them.
 """
 
 import csv
+import itertools
 import json
 import os
 import shutil
@@ -16,8 +17,9 @@ from click.testing import CliRunner
 import stream_xmatch as sx
 from stream_xmatch._cli.main import cli
 from tests.stateful.skies import KINDS, random_sky
+from tests.support.interrupts import interrupted
 from tests.support.skies import ARCSEC, basis
-from tests.support.streams import file_events, invoke
+from tests.support.streams import Pipeline, assert_exactly_once, file_events, invoke
 
 SESSIONS, OPERATIONS = int(os.environ.get("STREAM_XMATCH_TEST_SESSIONS", 20)), 30
 COLUMNS = ("survey", "detection_id", "exposure_id", "survey_object_id", "ra", "dec", "sigma", "mjd")
@@ -67,7 +69,7 @@ class Session:
         self.events = folder / self.pick(["events.avro", "events.jsonl"])
         self.given, self.settings = {}, self.some_settings()
         self.matcher = sx.Matcher(self.state, sx.Settings(**self.settings), events=self.events)
-        self.detections, self.objects = [], []
+        self.detections, self.objects, self.interrupts = [], [], []
 
     def pick(self, choices):
         return choices[self.rng.integers(len(choices))]
@@ -113,10 +115,32 @@ class Session:
     def has_tails(self):
         return self.settings.get("tails", "ztf" in dict(self.given.keys()))
 
+    def table(self, rows):
+        table = {name: [row[name] for row in rows] for name in COLUMNS}
+        return table | {name: list(map(str, table[name])) for name in COLUMNS[1:3]}
+
+    def any_line(self):
+        """Chooses a line: of the whole package, or of a part that keeps something between calls."""
+        part, lines = (
+            self.pick(["/", "/", "/_api/", "/_events/", "/_store/store", "/_store/database"]),
+            itertools.count(),
+        )
+        nth = int(np.exp(self.rng.uniform(0, 9 if part == "/" else 5.5)))
+        return lambda file, _: file.startswith(part) and next(lines) == nth
+
+    def do_interrupt(self):
+        """A call is interrupted, and so perhaps is its repetition, which first recovers from that."""
+        matcher, table = self.open(), self.table(self.next_rows())
+        calls = [lambda: matcher.add(table)] * 3 + [matcher.refine, matcher.objects]
+        self.interrupts += [interrupted(self.pick(calls), self.any_line()) for _ in range(3)]
+        matcher.add(table)
+        if self.rng.random() < 0.3:
+            self.interrupts.append(interrupted(matcher.close, self.any_line()))
+            self.close()
+
     def do_add(self):
         known, rows = len(self.given), self.next_rows()
-        table = {name: [row[name] for row in rows] for name in COLUMNS}
-        update = self.open().add(table | {name: list(map(str, table[name])) for name in COLUMNS[1:3]})
+        update = self.open().add(self.table(rows))
         assert update.counts["stored"] == len(self.given) - known
         assert len(update.rejects) == sum(row["dec"] > 90 for row in rows)
 
@@ -212,6 +236,9 @@ class Session:
         self.detections, self.objects = (pq.read_table(file).to_pylist() for file in files)
         assert set(map(key, self.detections)) == self.given.keys()
         assert_valid(self.detections, self.objects)
+        self.check_events()
+
+    def check_events(self):
         if "wait in the outbox" not in invoke("verify", "--state", self.state, "--events", self.events):
             stored = {str(row["object_id"]): set() for row in self.objects}
             for row in self.detections:
@@ -219,15 +246,46 @@ class Session:
             assert sx.Fold(sx.read_events(self.events)).objects == stored
 
 
-WRITERS = ("do_add", "do_replay", "do_refine", "do_change_settings")
+class TopicSession(Session):
+    """`consume` takes its turns on the store too. Its topic must get every event, wherever else that went."""
+
+    def __init__(self, seed, folder, broker):
+        super().__init__(seed, folder)
+        self.pipeline = Pipeline(broker, folder)
+        self.pipeline.state = self.state
+        self.do_consume()
+
+    def open(self):
+        events = self.pick([self.events, None])
+        self.matcher = self.matcher or sx.Matcher(self.state, sx.Settings(**self.settings), events=events)
+        return self.matcher
+
+    def do_consume(self):
+        self.close()
+        if rows := [row for row in self.next_rows() if row["dec"] <= 90]:
+            invoke(
+                "publish",
+                self.write_csv(rows),
+                "--bootstrap",
+                self.pipeline.broker.bootstrap,
+                "--topic",
+                self.pipeline.topic,
+            )
+        invoke(*self.pipeline.consume(*as_flags(self.settings)))
+
+    def check_events(self):
+        topic = "--bootstrap", self.pipeline.broker.bootstrap, "--events-topic", self.pipeline.events_topic
+        assert "each once" in invoke("verify", "--state", self.state, *topic)
+        filed = [event["sequence"] for event in file_events(self.events)]
+        assert filed == sorted(set(filed))
 
 
-@pytest.mark.parametrize("seed", range(SESSIONS))
-def test_any_sequence_of_operations_keeps_the_invariants(seed, tmp_path):
-    session = Session(seed, tmp_path)
-    operations = [name for name in dir(Session) if name.startswith("do_")] + ["do_add", "do_replay"]
+WRITERS = ("do_add", "do_interrupt", "do_replay", "do_refine", "do_change_settings", "do_consume")
+
+
+def take_turns(session, operations, count):
     try:
-        for _ in range(OPERATIONS):
+        for _ in range(count):
             print(operation := session.pick(operations))
             before = session.detections, session.objects
             getattr(session, operation)()
@@ -235,3 +293,17 @@ def test_any_sequence_of_operations_keeps_the_invariants(seed, tmp_path):
             assert operation in WRITERS or (session.detections, session.objects) == before
     finally:
         session.close()
+
+
+@pytest.mark.parametrize("seed", range(SESSIONS))
+def test_any_sequence_of_operations_keeps_the_invariants(seed, tmp_path):
+    operations = [name for name in dir(Session) if name.startswith("do_")] + ["do_add", "do_interrupt", "do_replay"]
+    take_turns(Session(seed, tmp_path), operations, OPERATIONS)
+
+
+@pytest.mark.parametrize("seed", [seed for seed in range(SESSIONS // 4) if seed % len(KINDS)])
+def test_a_topic_gets_every_event_whoever_writes_to_its_store(seed, tmp_path, broker):
+    session = TopicSession(seed, tmp_path, broker)
+    take_turns(session, [*WRITERS, "do_interrupt"], OPERATIONS // 2)
+    session.do_consume()
+    assert_exactly_once(session.state, session.pipeline.events())

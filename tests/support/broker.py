@@ -10,11 +10,13 @@ import hashlib
 import os
 import random
 import shutil
+import signal
 import socket
 import subprocess
 import tempfile
 import time
 import uuid
+from contextlib import contextmanager
 from pathlib import Path
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Producer, TopicPartition
@@ -102,6 +104,14 @@ class Topics:
             producer.produce(topic, payload, partition=number % partitions, on_delivery=lambda e, _: errors.append(e))
         assert producer.flush(120) == 0
         assert not any(errors), errors
+
+    def expire(self, topic, before=-1, partitions=None):
+        """As retention does: by default, everything."""
+        partitions = partitions or self.admin.list_topics(topic, timeout=30).topics[topic].partitions
+        for answer in self.admin.delete_records(
+            [TopicPartition(topic, number, before) for number in partitions]
+        ).values():
+            answer.result(60)
 
     def read(self, topic, isolation="read_committed"):
         """Every message that the topic holds now, in order within each partition."""
@@ -217,6 +227,14 @@ class Broker(Topics):
         if self.process:
             self.process.kill()
             self.process.wait()
+
+    @contextmanager
+    def frozen(self):
+        self.process.send_signal(signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            self.process.send_signal(signal.SIGCONT)
 
     def restart(self):
         self.kill()

@@ -49,9 +49,9 @@ def _wrap(owner, name, before=None, after=None):
 
 def _inject(fault, folder):
     from stream_xmatch._cluster.owner import Owner
-    from stream_xmatch._cluster.transactions import Transactor
     from stream_xmatch._engine.engine import Engine
-    from stream_xmatch._kafka.publisher import Publisher
+    from stream_xmatch._kafka.metrics import Metrics
+    from stream_xmatch._kafka.transactions import Transactor
     from stream_xmatch._shard.shard import Shard
     from stream_xmatch._store.store import Store
 
@@ -87,6 +87,13 @@ def _inject(fault, folder):
         worker._POLL_MESSAGES = 10  # or one poll may bring a whole changelog
         _wrap(Store, "restore", after=lambda store, *_: store.position(RESTORING) and fire())
 
+    def send_half_and_commit(send=Transactor.send):
+        def send_half(producer, messages):
+            send(producer, messages.only([2 * i < len(messages.keys) for i in range(len(messages.keys))]))
+
+        Transactor.send = send_half
+        _wrap(Transactor, "_commit", after=fire)
+
     def write_half(file, data, offset, write=os.pwrite):
         if passes + 1 == fault.nth:
             write(file, data[: len(data) // 2], offset)
@@ -99,7 +106,10 @@ def _inject(fault, folder):
         "half written": lambda: setattr(os, "pwrite", write_half),
         "migrating": lambda: _wrap(Store, "_migrate", before=fire),
         "migrated": lambda: _wrap(Store, "_migrate", after=fire),
-        "in transaction": lambda: _wrap(Publisher, "_flush", after=fire),
+        "started": lambda: _wrap(Metrics, "started", after=fire),
+        "fencing": lambda: _wrap(Transactor, "wait_to_take_over", before=fire),
+        "partly committed": send_half_and_commit,
+        "in transaction": lambda: _wrap(Transactor, "_commit", before=fire),
         "delivered": lambda: _wrap(Store, "acknowledge", before=fire_on_parcel),
         "acknowledged": lambda: _wrap(Store, "acknowledge", after=fire_on_parcel),
         # Routers and workers.

@@ -1,8 +1,10 @@
 """Text tables. A regular block of lines goes through Arrow; any other is taken line by line."""
 
 import io
+import json
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from itertools import chain, islice
@@ -20,7 +22,7 @@ from stream_xmatch._inputs.tables.convert import Converter
 from stream_xmatch._inputs.tables.dialects import WHITESPACE, Dialect, is_filler
 from stream_xmatch._inputs.tables.headers import find_dialect
 from stream_xmatch._inputs.tables.slab import Slab
-from stream_xmatch._inputs.tables.text import line_blocks
+from stream_xmatch._inputs.tables.text import IdleLines, line_blocks
 from stream_xmatch._limits import MAX_LINE_BYTES
 from stream_xmatch._model import arrow
 from stream_xmatch._model.detections import Reject
@@ -37,16 +39,27 @@ def read_delimited(stream: IO[bytes], read: ReadOptions, name: str) -> Iterator[
     lines = list(islice(io.BytesIO(first), _MOST_HEADER_LINES))
     dialect = find_dialect([line.decode().rstrip("\r\n") for line in lines], read, name)
     reader = _Reader(dialect, Converter(dialect.columns, read, name), name, read.keep_columns)
+    idle = IdleLines(name)
     for block in chain([first[sum(map(len, lines[: dialect.first_row])) :]], blocks):
-        yield reader.piece(block, last=False)
+        before = reader.line
+        yield (piece := reader.piece(block, last=False))
+        idle.count(block, reader.line - before, piece.records)
     if reader.unfinished:
         yield reader.piece(b"", last=True)
+
+
+def _from_json(cell: str | None) -> str:
+    """A cell that is not a JSON string, such as a list of numbers, stays as it is."""
+    if cell and cell.startswith('"'):
+        with suppress(ValueError):
+            return str(json.loads(cell).encode(errors="replace").decode())
+    return cell or ""
 
 
 class _Reader:
     def __init__(self, dialect: Dialect, converter: Converter, name: str, all_as_text: bool) -> None:
         self._dialect, self._converter, self._name, self._all_as_text = dialect, converter, name, all_as_text
-        self._line = dialect.first_row + 1  # the number of the next block's first line
+        self.line = dialect.first_row + 1  # the number of the next block's first line
         self.unfinished = b""  # lines of a quoted cell that the next block may close
 
     @property
@@ -59,11 +72,14 @@ class _Reader:
         block, self.unfinished = self.unfinished + block, b""
         count = int(np.count_nonzero(np.frombuffer(block, np.uint8) == 10))
         slab = self._regular(block, count) or self._line_by_line(block, last)
-        self._line += count - self.unfinished.count(b"\n")
+        self.line += count - self.unfinished.count(b"\n")
         arrays = dict(slab.arrays)
         if self._dialect.spreadsheet and b"'" in block:
             for i in self._text_columns:
                 arrays[i] = pc.replace_substring_regex(arrays[i], _GUARDED, r"\1")
+        for i in arrays.keys() & self._dialect.json_columns:
+            if arrow.is_text(arrays[i]):
+                arrays[i] = arrow.from_text([*map(_from_json, arrays[i].to_pylist())])
         return self._converter.piece(replace(slab, arrays=arrays))
 
     def _regular(self, block: bytes, count: int) -> Slab | None:
@@ -88,7 +104,7 @@ class _Reader:
             untrimmed = r"^[\s\pZ]|[\s\pZ]$"
             if any(arrow.matches(array, untrimmed).any() for array in arrays.values() if arrow.is_text(array)):
                 return None
-        lines, name, first = cache(lambda: block.split(b"\n")), self._name, self._line
+        lines, name, first = cache(lambda: block.split(b"\n")), self._name, self.line
         return Slab(arrays, lambda row: (f"{name}:{first + row}", lines()[row].removesuffix(b"\r")))
 
     def _parse(self, data: bytes, as_text: set[int]) -> dict[int, arrow.Arrow] | None:
@@ -150,9 +166,9 @@ class _Reader:
             else:
                 row_records.append(len(rows) + len(rejects))
                 rows.append([cells[i] if i < len(cells) else "" for i in wanted])
-                sources.append((self._line + start, line))
+                sources.append((self.line + start, line))
                 continue
-            reject = Reject(f"{name}:{self._line + start}", "malformed", problem, line.encode())
+            reject = Reject(f"{name}:{self.line + start}", "malformed", problem, line.encode())
             rejects.append((len(rows) + len(rejects), reject))
         return Slab(
             {i: arrow.from_text([row[place] for row in rows]) for place, i in enumerate(wanted)},

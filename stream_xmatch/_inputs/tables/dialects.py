@@ -46,6 +46,7 @@ class Dialect:
     delimiter: str = ","
     header: tuple[str, ...] = ()  # its cells, which joined files repeat
     spreadsheet: bool = False  # whether a leading apostrophe may be guarding a formula
+    json_columns: frozenset[int] = frozenset()  # whose cells are JSON, as ECSV may declare
     edges: tuple[int, ...] = ()  # of fixed-width columns
     spans: tuple[tuple[int, int], ...] = ()  # of those that need no blank between them
     nulls: tuple[str, ...] = ()  # for each fixed-width column

@@ -39,13 +39,15 @@ def _untagged(loader: Any, _: str, node: Any) -> Any:
 _Loader.add_multi_constructor("!", _untagged)  # type: ignore[no-untyped-call, unused-ignore]
 
 
-def parse_header(text: str, name: str) -> tuple[list[Column], Any]:
-    """The columns and the delimiter."""
+def parse_header(text: str, name: str) -> tuple[list[Column], Any, frozenset[int]]:
+    """The columns, the delimiter, and the numbers of the columns whose cells are JSON."""
     try:
         header = yaml.load(text, _Loader)
         meta = dict(header.get("meta") or {})
         mixins, of_file = meta.get("__serialized_columns__", {}), from_keywords(name, meta)
-        return [_column(entry, mixins, of_file) for entry in header["datatype"]], header.get("delimiter", " ")
+        columns = [_column(entry, mixins, of_file) for entry in header["datatype"]]
+        in_json = frozenset(i for i, entry in enumerate(header["datatype"]) if entry.get("subtype") == "json")
+        return columns, header.get("delimiter", " "), in_json
     except (yaml.YAMLError, AttributeError, KeyError, TypeError, ValueError, RecursionError) as error:
         raise InputError(f"{name} has a damaged YAML header: {' '.join(str(error).split())[:200]}") from error
 

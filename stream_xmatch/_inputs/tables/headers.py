@@ -194,8 +194,10 @@ def _ecsv(lines: list[str], start: int, name: str) -> Dialect:
     from stream_xmatch._inputs.tables.ecsv import parse_header
 
     end = next((i for i in range(start, len(lines)) if lines[i].strip() and lines[i][0] != "#"), len(lines))
-    columns, delimiter = parse_header("\n".join(line[2:] for line in lines[start + 1 : end] if line[:2] == "# "), name)
+    columns, delimiter, in_json = parse_header(
+        "\n".join(line[2:] for line in lines[start + 1 : end] if line[:2] == "# "), name
+    )
     names = [column.name for column in columns]
     if delimiter not in _DELIMITERS or end == len(lines) or split(lines[end], delimiter) != names:
         raise InputError(f"{name}: the line of column names does not agree with the ECSV header above it")
-    return Dialect(columns, end + 1, delimiter, tuple(names))
+    return Dialect(columns, end + 1, delimiter, tuple(names), json_columns=in_json)

@@ -12,7 +12,7 @@ from stream_xmatch._inputs.options import ReadOptions
 from stream_xmatch._inputs.surveys import SURVEYS
 from stream_xmatch._inputs.tables.convert import Converter
 from stream_xmatch._inputs.tables.slab import UNTYPED, Column, Faults, Slab
-from stream_xmatch._inputs.tables.text import line_blocks
+from stream_xmatch._inputs.tables.text import IdleLines, line_blocks
 from stream_xmatch._limits import MAX_SCHEMA_FIELDS
 from stream_xmatch._model import arrow
 from stream_xmatch._model.detections import Reject
@@ -55,9 +55,11 @@ def _rows(line: str, read: ReadOptions) -> list[dict[str, Any]]:
 
 
 def read_json_lines(stream: IO[bytes], read: ReadOptions, name: str) -> Iterator[Piece]:
-    reader = _Reader(read, name)
+    reader, idle = _Reader(read, name), IdleLines(name)
     for block in line_blocks(stream, read, name):
-        yield reader.piece(block.split(b"\n")[:-1])
+        lines = block.split(b"\n")[:-1]
+        yield (piece := reader.piece(lines))
+        idle.count(block, len(lines), piece.records)
 
 
 class _Reader:

@@ -7,9 +7,10 @@ from typing import IO
 from stream_xmatch._errors import InputError
 from stream_xmatch._inputs.options import ReadOptions
 from stream_xmatch._inputs.problems import shown, warn_once
-from stream_xmatch._limits import MAX_LINE_BYTES
+from stream_xmatch._limits import MAX_IDLE_LINES, MAX_LINE_BYTES
 
 BLOCK_BYTES = 4 << 20
+_TYPICAL_LINE_BYTES = 100
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"), (codecs.BOM_UTF8, "utf-8"),
@@ -75,6 +76,19 @@ def as_utf8(block: bytes, name: str, told: list[bytes]) -> bytes:
     except UnicodeDecodeError:
         return b"\n".join(line if line.isascii() else _repaired(line, name, told) for line in block.split(b"\n"))
     return block
+
+
+class IdleLines:
+    """Refuses a file that is nearly all blank lines or comments. Compressed, a small one could take minutes."""
+
+    def __init__(self, name: str) -> None:
+        self._name, self._excess = name, 0
+
+    def count(self, block: bytes, lines: int, records: int) -> None:
+        long_lines = 0 if records else len(block) // _TYPICAL_LINE_BYTES
+        self._excess += max(lines, long_lines) - records - 10 * records
+        if self._excess > MAX_IDLE_LINES:
+            raise InputError(f"{self._name} has over {MAX_IDLE_LINES:,} lines that are blank or comments; remove them")
 
 
 def line_blocks(stream: IO[bytes], read: ReadOptions, name: str) -> Iterator[bytes]:
