@@ -4,12 +4,13 @@ from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
 import click
+from click.core import ParameterSource
 
 from stream_xmatch._cli.kafka_options import TopicName, cluster_options, events_address, events_cluster_options
 from stream_xmatch._cli.options import common_options, option
 from stream_xmatch._control import Control, Stopped
 
-_DIRECTNESS = [click.ParameterSource.COMMANDLINE, click.ParameterSource.ENVIRONMENT, click.ParameterSource.DEFAULT_MAP]
+_DIRECTNESS = [ParameterSource.COMMANDLINE, ParameterSource.ENVIRONMENT, ParameterSource.DEFAULT_MAP]
 
 
 def _sources(**given: object) -> set[str]:

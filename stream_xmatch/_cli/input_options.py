@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from stream_xmatch._cli.options import Function, option, stack
 from stream_xmatch._errors import SettingsError
@@ -110,7 +111,7 @@ def _check_scopes(read: ReadOptions) -> None:
     values = [ctx.params.get(str(p.name)) for p in ctx.command.params if isinstance(p, click.Argument)]
     inputs = [Path(path) for value in values if isinstance(value, tuple) for path in value]
     for flag, scopes in read.scopes.items():
-        for scope in scopes if ctx.get_parameter_source(flag) is click.ParameterSource.COMMANDLINE else ():
+        for scope in scopes if ctx.get_parameter_source(flag) is ParameterSource.COMMANDLINE else ():
             files = (file for path in inputs for file in (path.rglob("*") if path.is_dir() else [path]))
             if not any(is_named(file, scope) and not file.is_dir() for file in files):
                 raise SettingsError(f"{_spelt(flag)}: no input file is named {scope!r}")
@@ -121,7 +122,7 @@ def warn_of_unused_flags(read: ReadOptions) -> None:
     from stream_xmatch._inputs.unused import warn_of_unused_options
 
     ctx = click.get_current_context()
-    warn_of_unused_options(read, lambda flag: ctx.get_parameter_source(flag) is click.ParameterSource.COMMANDLINE)
+    warn_of_unused_options(read, lambda flag: ctx.get_parameter_source(flag) is ParameterSource.COMMANDLINE)
 
 
 def _read_options(flags: dict[str, dict[str, Any]]) -> Callable[[Function], Function]:
