@@ -54,7 +54,8 @@ def _assign(xy: Floats, sigma: Floats, targets: Floats, radius_arcsec: float) ->
     own = np.arange(size)
     # Adding 1 keeps a perfect match from vanishing out of the sparse matrix.
     cost = 1 + np.concatenate([(pairs["v"] / sigma[pairs["i"]]) ** 2, (radius_arcsec / sigma) ** 2])
-    places = np.concatenate([pairs["i"], own]), np.concatenate([pairs["j"], len(targets) + own])
+    rows, columns = np.concatenate([pairs["i"], own]), np.concatenate([pairs["j"], len(targets) + own])
+    places = rows.astype(np.int32), columns.astype(np.int32)  # older versions of SciPy take no wider ones
     matrix = coo_array((cost, places), shape=(size, len(targets) + size)).tocsr()
     return min_weight_full_bipartite_matching(matrix)[1].astype(np.int64)
 
