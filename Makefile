@@ -3,7 +3,7 @@ PYTHON ?= python3
 PYTEST_ARGS ?= -n 2
 WAYS ?= wheel git
 FUZZ_SECONDS ?= 60
-RELEASE ?= b1f0729
+RELEASE ?= 8f1c101
 DEV := .venv
 DEMO := .venv-demo
 OLDEST := .venv-oldest
@@ -12,16 +12,16 @@ CORE_TESTS := $(addprefix tests/,core model solve engine store shard stateful fu
 	inputs/test_avro.py inputs/test_packets.py inputs/test_limits.py inputs/test_photometry.py)
 PIP := -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test quick test-checked lint coverage fuzz soak oldest install-check upgrade-check clean
+.PHONY: demo test test-slow test-checked lint coverage fuzz soak oldest install-check upgrade-check clean
 
 demo: $(DEMO)/installed
 	$(DEMO)/bin/stream-xmatch demo
 
 test: $(DEV)/built
-	$(DEV)/bin/python -m pytest $(PYTEST_ARGS)
-
-quick: $(DEV)/built
 	$(DEV)/bin/python -m pytest -m "not slow" $(PYTEST_ARGS)
+
+test-slow: $(DEV)/built
+	$(DEV)/bin/python -m pytest -m slow $(PYTEST_ARGS)
 
 test-checked: $(DEV)/built
 	$(call variant,checked)

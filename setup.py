@@ -26,7 +26,7 @@ DIRECTIVES = {
     "show_performance_hints": False,
 }
 # Cython's own support for memoryviews, compiled once and not into every module.
-SHARED = "stream_xmatch._cython"
+SHARED = "stream_xmatch._base._cython"
 
 
 class BuildCore(build_ext):
@@ -49,9 +49,13 @@ class BuildCore(build_ext):
 
 
 modules = {".".join(path.with_suffix("").parts): path for path in sorted(Path("stream_xmatch").rglob("*.pyx"))}
-modules[SHARED] = Path("stream_xmatch/_cython.c")
+modules[SHARED] = Path("stream_xmatch/_base/_cython.c")
 setup(
-    packages=[*find_packages(include=["stream_xmatch*"]), "stream_xmatch._dashboard.static", "stream_xmatch.schemas"],
+    packages=[
+        *find_packages(include=["stream_xmatch*"]),
+        "stream_xmatch._tools.dashboard.static",
+        "stream_xmatch.schemas",
+    ],
     package_dir={"stream_xmatch.schemas": "schemas"},
     ext_modules=[Extension(name, [str(path)], extra_compile_args=FLAGS) for name, path in modules.items()],
     cmdclass={"build_ext": BuildCore},

@@ -15,20 +15,20 @@ import pyarrow as pa
 from benchmarks.accuracy_probabilities import reliability
 from benchmarks.accuracy_report import print_table
 from benchmarks.speed_tools import own_peak_megabytes
+from stream_xmatch._core.detections import Batch
+from stream_xmatch._core.objective import priors_of
+from stream_xmatch._core.settings import Model, Settings
 from stream_xmatch._engine.engine import Engine
-from stream_xmatch._model.detections import Batch
-from stream_xmatch._model.records import Prior
-from stream_xmatch._model.settings import Model, Settings
-from stream_xmatch._sim import baselines
-from stream_xmatch._sim.mocks import clump_mock, observe, survey_mock
-from stream_xmatch._sim.scoring import misassigned, objective
-from stream_xmatch._sim.trial import feed, stored
 from stream_xmatch._store.check import check_store
 from stream_xmatch._store.store import scratch_store
 from stream_xmatch._store.tables import object_tables
+from stream_xmatch._tools.simulate import baselines
+from stream_xmatch._tools.simulate.mocks import clump_mock, observe, survey_mock
+from stream_xmatch._tools.simulate.scoring import misassigned, objective
+from stream_xmatch._tools.simulate.trial import feed, stored
 
 TRUE_DENSITY = 400 * 3600.0  # of the survey mock, per square degree
-PRIOR = Prior.of(Model())
+PRIOR = priors_of(Model())
 RAISED_BUDGET = 200_000
 
 

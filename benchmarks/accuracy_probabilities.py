@@ -5,14 +5,14 @@ from itertools import pairwise
 import numpy as np
 
 from benchmarks.accuracy_report import BLUE, GREY, ORANGE, figure, print_table, save
+from stream_xmatch._core.detections import Batch
+from stream_xmatch._core.settings import Settings
 from stream_xmatch._engine.engine import Engine
 from stream_xmatch._events.decode import decode_events
-from stream_xmatch._model.detections import Batch
-from stream_xmatch._model.settings import Settings
-from stream_xmatch._sim.mocks import survey_mock, with_tails
-from stream_xmatch._sim.scoring import correct
-from stream_xmatch._sim.trial import stored
 from stream_xmatch._store.store import scratch_store
+from stream_xmatch._tools.simulate.mocks import survey_mock, with_tails
+from stream_xmatch._tools.simulate.scoring import correct
+from stream_xmatch._tools.simulate.trial import stored
 
 EDGES = np.array([0, 0.5, 0.6, 0.7, 0.8, 0.9, 0.97, 0.99, 0.999, 1])
 STAGES = {"As first published": ORANGE, "As stored at the end": BLUE}
@@ -25,9 +25,9 @@ def outcomes(mock, settings):
     with scratch_store() as store:
         engine = Engine(store, settings)
         for rows in mock.exposures():
-            parcel = engine.step(Batch(detections[rows])).parcel
-            store.acknowledge(parcel.step)
-            for event in decode_events(parcel.events):
+            entry = engine.step(Batch(detections[rows])).entry
+            store.acknowledge(entry.step)
+            for event in decode_events(entry.events):
                 for added in event["added"]:
                     row = int(added["detection_id"]) - 1
                     labels[row] = int(event["object_id"])

@@ -17,10 +17,10 @@ from pathlib import Path
 
 from benchmarks import speed_kafka
 from benchmarks.speed_tools import COMMAND, STARS, survey_stream, verdict
-from stream_xmatch._inputs.compact import encode_batch
-from stream_xmatch._inputs.messages import MessageDecoder
-from stream_xmatch._inputs.options import ReadOptions
-from stream_xmatch._limits import DEFAULT_PARTITIONS, DEFAULT_TILE_ORDER
+from stream_xmatch._base.limits import DEFAULT_PARTITIONS, DEFAULT_TILE_ORDER
+from stream_xmatch._io.alerts.compact import encode_batch
+from stream_xmatch._io.alerts.messages import MessageDecoder
+from stream_xmatch._io.options import ReadOptions
 from stream_xmatch._store.stores import open_stores
 from tests.cluster.sharded import Sharded
 from tests.kafka.test_monitoring import get

@@ -8,7 +8,7 @@ from collections import Counter
 from pathlib import Path
 
 from stream_xmatch._cli.main import main
-from stream_xmatch._cluster.owner import Owner
+from stream_xmatch._run.cluster.owner import Owner
 
 COSTS = [Counter(cpu=0, seconds=0, steps=0, bytes=0) for _ in ("tiles", "seam")]
 

@@ -10,14 +10,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from benchmarks.accuracy_report import BLUE, GREY, figure, mean_and_error, print_table, save
+from benchmarks.paper_methods import greedy_tuples, missed_matches
+from stream_xmatch._core.settings import Settings
 from stream_xmatch._engine.engine import Engine
-from stream_xmatch._model.settings import Settings
-from stream_xmatch._sim.baselines import greedy_tuples
-from stream_xmatch._sim.mocks import SELECTIONS, paper_mock
-from stream_xmatch._sim.scoring import missed_matches
-from stream_xmatch._sim.trial import feed, stored
 from stream_xmatch._store.store import scratch_store
 from stream_xmatch._store.tables import object_tables
+from stream_xmatch._tools.simulate.mocks import SELECTIONS, paper_mock
+from stream_xmatch._tools.simulate.trial import feed, stored
 
 SIGMA = 0.04
 THRESHOLDS = (4, 5, 6, 7)  # in sigma: the paper tries these, and adopts 6

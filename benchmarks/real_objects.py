@@ -13,14 +13,14 @@ import pyarrow as pa
 
 from benchmarks.accuracy_report import figure, print_table, save
 from benchmarks.real_skies import TABLES
+from stream_xmatch._core.settings import Settings
 from stream_xmatch._engine.engine import Engine
-from stream_xmatch._inputs.batches import join_batches
-from stream_xmatch._inputs.files import read_file
-from stream_xmatch._inputs.options import ReadOptions
-from stream_xmatch._model.settings import Settings
-from stream_xmatch._sim.trial import feed
+from stream_xmatch._io.batches import join_batches
+from stream_xmatch._io.files import read_file
+from stream_xmatch._io.options import ReadOptions
 from stream_xmatch._store.store import scratch_store
 from stream_xmatch._store.tables import detection_tables
+from stream_xmatch._tools.simulate.trial import feed
 
 LEAST, WHOLE = 10, 0.9
 STREAM_STEP = 200

@@ -6,11 +6,11 @@ from functools import cache
 import numpy as np
 
 from stream_xmatch._api.sources import batches_of
-from stream_xmatch._arrays import Groups
-from stream_xmatch._inputs.options import ReadOptions
-from stream_xmatch._model.detections import Detections
-from stream_xmatch._model.ids import Ids
-from stream_xmatch._sim.mocks import Mock
+from stream_xmatch._base.arrays import Groups
+from stream_xmatch._core.detections import Detections
+from stream_xmatch._core.ids import Ids
+from stream_xmatch._io.options import ReadOptions
+from stream_xmatch._tools.simulate.mocks import Mock
 
 TABLES = {"rubin": "tables/rubin_diasources.parquet", "ztf": "tables/ztf_candidates.csv"}
 # The floor and scale of the core of the scatter, which the oracle and the baselines weigh detections by.

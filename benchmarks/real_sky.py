@@ -16,15 +16,15 @@ from pyarrow import csv
 import stream_xmatch as sx
 from benchmarks import real_skies
 from benchmarks.accuracy_report import print_table
-from stream_xmatch._arrays import Groups, runs
+from stream_xmatch._base.arrays import Groups, runs
+from stream_xmatch._core.settings import Settings
 from stream_xmatch._engine.engine import Engine
-from stream_xmatch._model.settings import Settings
-from stream_xmatch._sim import baselines
-from stream_xmatch._sim.mocks import survey_mock, with_motion
-from stream_xmatch._sim.scoring import correct, misassigned
-from stream_xmatch._sim.trial import feed, stored
 from stream_xmatch._store.store import scratch_store
 from stream_xmatch._store.tables import object_tables
+from stream_xmatch._tools.simulate import baselines
+from stream_xmatch._tools.simulate.mocks import survey_mock, with_motion
+from stream_xmatch._tools.simulate.scoring import correct, misassigned
+from stream_xmatch._tools.simulate.trial import feed, stored
 
 WHOLE = 0.9  # of a true object's detections, in one of ours
 GAUSSIAN = {"tails": 0, "motion": False, "object_density": 1500}

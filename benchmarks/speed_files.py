@@ -23,11 +23,11 @@ from benchmarks.speed_tools import (
     write_csv,
 )
 from stream_xmatch._cli.main import cli
-from stream_xmatch._model.settings import Settings
-from stream_xmatch._sim.mocks import survey_mock
-from stream_xmatch._sim.scoring import misassigned
-from stream_xmatch._sim.trial import partition, stored
+from stream_xmatch._core.settings import Settings
 from stream_xmatch._store.store import Store
+from stream_xmatch._tools.simulate.mocks import survey_mock
+from stream_xmatch._tools.simulate.scoring import misassigned
+from stream_xmatch._tools.simulate.trial import partition, stored
 
 PEER = [sys.executable, "-m", "benchmarks.peer"]
 # The innermost of these functions on the stack takes the time.

@@ -7,10 +7,10 @@ import time
 import numpy as np
 
 from benchmarks.speed_tools import STARS, medians, own_peak_megabytes, seconds_of, survey_stream, verdict
+from stream_xmatch._core.detections import Batch, Detections
+from stream_xmatch._core.ids import Ids
+from stream_xmatch._core.settings import Settings
 from stream_xmatch._engine.engine import Engine
-from stream_xmatch._model.detections import Batch, Detections
-from stream_xmatch._model.ids import Ids
-from stream_xmatch._model.settings import Settings
 from stream_xmatch._store.store import Store, scratch_store
 
 SIDE = 9.6**0.5
@@ -33,7 +33,7 @@ class Survey:
         ids = Ids.from_integers(number * 2**20 + np.arange(STARS)), Ids.from_integers(np.full(STARS, number))
         batch = Batch(Detections.build(*ids, ra, dec + north, sigma, mjd=61000 + number / 1000))
         began = time.perf_counter()
-        self.store.acknowledge(self.engine.step(batch).parcel.step)
+        self.store.acknowledge(self.engine.step(batch).entry.step)
         return time.perf_counter() - began
 
 
@@ -49,7 +49,7 @@ def incremental(folder, options):
         with scratch_store() as store:
             engine = Engine(store, Settings())
             for rows in visits[:-1]:
-                store.acknowledge(engine.step(Batch(detections[rows])).parcel.step)
+                store.acknowledge(engine.step(Batch(detections[rows])).entry.step)
             return seconds_of(engine.step, Batch(detections[visits[-1]]))
 
     def from_scratch():

@@ -14,8 +14,8 @@ import pyarrow.parquet
 from confluent_kafka import Consumer, TopicPartition
 
 from benchmarks.speed_tools import COMMAND, STARS, medians, survey_stream, timed, verdict
-from stream_xmatch._inputs.avro.container import encode_long
-from stream_xmatch._inputs.registry import Schemas
+from stream_xmatch._io.alerts.avro.container import encode_long
+from stream_xmatch._io.alerts.registry import Schemas
 from tests.support.broker import Broker
 
 RUBIN_SCHEMA, PARTITIONS = 1000, 8

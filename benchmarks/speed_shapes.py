@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from benchmarks.speed_tools import medians, replay, survey_stream, verdict, write_csv
-from stream_xmatch._model.detections import Detections
-from stream_xmatch._model.ids import Ids
+from stream_xmatch._core.detections import Detections
+from stream_xmatch._core.ids import Ids
 
 FIELDS, RETURNS = 300, 5
 

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv
 
-from stream_xmatch._sim.mocks import survey_mock
+from stream_xmatch._tools.simulate.mocks import survey_mock
 
 COMMAND = [sys.executable, "-m", "stream_xmatch"]
 STOPWATCH = Path(__file__).with_name("stopwatch.py")

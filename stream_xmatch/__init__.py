@@ -6,16 +6,16 @@ The names in `__all__` are the public API. Every module is private.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from stream_xmatch._errors import InputError, SettingsError, StoreError, XMatchError
+from stream_xmatch._base.errors import InputError, SettingsError, StoreError, XMatchError
 
 if TYPE_CHECKING:
     from stream_xmatch._api.matcher import Matcher, Update
     from stream_xmatch._api.oneshot import Match, match
     from stream_xmatch._api.reader import StoreReader
     from stream_xmatch._api.sources import read_events
+    from stream_xmatch._core.detections import Reject
+    from stream_xmatch._core.settings import Settings
     from stream_xmatch._events.fold import Fold
-    from stream_xmatch._model.detections import Reject
-    from stream_xmatch._model.settings import Settings
 
 __all__ = [
     "Fold",
@@ -38,8 +38,8 @@ _HOMES = {
     "Fold": "_events.fold",
     "Match": "_api.oneshot",
     "Matcher": "_api.matcher",
-    "Reject": "_model.detections",
-    "Settings": "_model.settings",
+    "Reject": "_core.detections",
+    "Settings": "_core.settings",
     "StoreReader": "_api.reader",
     "Update": "_api.matcher",
     "match": "_api.oneshot",

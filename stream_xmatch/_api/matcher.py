@@ -4,7 +4,7 @@ import logging
 import os
 import threading
 import traceback
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -13,19 +13,18 @@ from typing import Any, Self
 import pyarrow as pa
 
 from stream_xmatch._api.sources import batches_of
+from stream_xmatch._base.errors import StoreError, XMatchError
+from stream_xmatch._core.detections import Reject
+from stream_xmatch._core.settings import Settings
 from stream_xmatch._engine.counters import Counters
 from stream_xmatch._engine.engine import Engine, Step
-from stream_xmatch._errors import StoreError, XMatchError
 from stream_xmatch._events.decode import decode_events
 from stream_xmatch._events.delivery import EVENTS, Delivery, Sink
 from stream_xmatch._events.outputs import open_delivery
-from stream_xmatch._inputs.batches import steps_of
-from stream_xmatch._inputs.options import ReadOptions
-from stream_xmatch._model.detections import Reject
-from stream_xmatch._model.events import EventBlock
-from stream_xmatch._model.settings import Settings
+from stream_xmatch._io.batches import steps_of
+from stream_xmatch._io.options import ReadOptions
 from stream_xmatch._store.database import refuse_if_forked
-from stream_xmatch._store.store import Parcel, Store
+from stream_xmatch._store.store import OutboxEntry, Store
 from stream_xmatch._store.tables import detection_tables, object_tables
 
 log = logging.getLogger(__name__)
@@ -45,7 +44,7 @@ class _Caller(Sink):
 
     takes_events = True
 
-    def send(self, step: int, events: EventBlock, rejects: Sequence[Reject]) -> dict[str, Any]:
+    def send(self, entry: OutboxEntry) -> dict[str, Any]:
         return {}
 
 
@@ -71,7 +70,7 @@ class Matcher:
         self._resources: list[Delivery | Store] = []
         self._closed = False
         self._in_doubt = False  # a call was cut short, so what is in memory may not be what is on disk
-        self._unreturned: dict[int, Parcel] = {}  # by step: committed, and not yet given to the caller
+        self._unreturned: dict[int, OutboxEntry] = {}  # by step: committed, and not yet given to the caller
         self._returned_step: int | None = None
         self._open()
 
@@ -139,13 +138,13 @@ class Matcher:
         """The update also has the events of any earlier call that was cut short after its commit."""
         self._in_doubt, counters = True, Counters()
         for step in steps:
-            self._unreturned[step.parcel.step] = step.parcel
-            self._delivery.send(step.parcel)
+            self._unreturned[step.entry.step] = step.entry
+            self._delivery.send(step.entry)
             counters += step.counters
         self._in_doubt = False
-        parcels = [self._unreturned[step] for step in sorted(self._unreturned)]
-        events = [event for parcel in parcels for event in decode_events(parcel.events)]
-        update = Update(events, [reject for parcel in parcels for reject in parcel.rejects], asdict(counters))
+        entries = [self._unreturned[step] for step in sorted(self._unreturned)]
+        events = [event for entry in entries for event in decode_events(entry.events)]
+        update = Update(events, [reject for entry in entries for reject in entry.rejects], asdict(counters))
         self._unreturned, self._returned_step = {}, self._engine.store.totals.steps
         return update
 

@@ -8,18 +8,18 @@ from typing import Any
 
 import pyarrow as pa
 
-from stream_xmatch._catalogs.catalog import Catalog, gather
-from stream_xmatch._catalogs.given import Given
-from stream_xmatch._catalogs.joined import detection_tables, joined_tables
-from stream_xmatch._catalogs.partition import Partition
-from stream_xmatch._catalogs.reading import catalog_pieces
-from stream_xmatch._catalogs.run import Run
-from stream_xmatch._errors import InputError, SettingsError
-from stream_xmatch._inputs.options import JOINS, ReadOptions
-from stream_xmatch._inputs.unused import warn_of_unused_options
-from stream_xmatch._model.detections import Reject
-from stream_xmatch._model.settings import Settings
-from stream_xmatch._store.memory import memory_store
+from stream_xmatch._base.errors import InputError, SettingsError
+from stream_xmatch._core.detections import Reject
+from stream_xmatch._core.proofs import PROOFS
+from stream_xmatch._core.settings import Settings
+from stream_xmatch._io.options import JOINS, ReadOptions
+from stream_xmatch._io.unused import warn_of_unused_options
+from stream_xmatch._run.match.catalog import Catalog, gather
+from stream_xmatch._run.match.given import Given
+from stream_xmatch._run.match.joined import detection_tables, joined_tables
+from stream_xmatch._run.match.partition import Partition
+from stream_xmatch._run.match.reading import catalog_pieces
+from stream_xmatch._run.match.run import Run
 
 log = logging.getLogger(__name__)
 
@@ -63,8 +63,13 @@ class Match:
 
     @property
     def proved(self) -> bool:
-        """Whether the whole partition is proved optimal."""
-        return bool(self.objects["proved"].to_numpy().all())
+        """Whether every object has a proof, of either kind."""
+        return self.proof != "none"
+
+    @property
+    def proof(self) -> str:
+        """The weakest of the objects' proofs: "global", "restricted" or "none"."""
+        return min(self.objects["proof"].unique().to_pylist(), key=PROOFS.index, default="global")
 
     @cached_property
     def joined(self) -> pa.Table:
@@ -86,6 +91,7 @@ def match(
     names: Sequence[str] | None = None,
     join: str = "all",
     with_columns: bool = False,
+    prove: bool = False,
 ) -> Match:
     """Finds the best partition of the catalogs' detections into objects.
 
@@ -98,7 +104,8 @@ def match(
     catalog in memory, each overrules what that catalog says. `table` chooses among a file's tables.
 
     `join` chooses the objects of `Match.joined`: "all", those "shared" by every catalog, or those of the "first".
-    With `with_columns`, `Match.detections` has the catalogs' own columns too.
+    With `with_columns`, `Match.detections` has the catalogs' own columns too. With `prove`, far more time may go
+    into proofs.
     """
     if not catalogs:
         raise InputError("match needs at least one catalog")
@@ -107,9 +114,9 @@ def match(
     settings = settings or Settings()
     read = ReadOptions(columns=columns or {}, sigma=sigma, epoch=epoch, frame=frame, error_kind=error_kind, table=table)
     gathered = gather(catalogs, read, names)
-    run = Run(gathered, settings, read, [with_columns or not catalog.can_be_read_again for catalog in gathered])
+    run = Run(gathered, settings, read, [with_columns or not catalog.can_be_read_again for catalog in gathered], prove)
     rejects: list[Reject] = []
-    partition = run.match(memory_store(), rejects.extend)
+    partition = run.match(rejects.extend)
     if rejects and not len(partition.rows):
         raise InputError(f"nothing is usable; {run.reasons.commonest()}")
     if rejects:

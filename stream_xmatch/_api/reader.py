@@ -9,13 +9,13 @@ from typing import Self
 
 import pyarrow as pa
 
-from stream_xmatch._errors import InputError, StoreError
-from stream_xmatch._inspect.lookup import cone_table, light_curve_table, objects_table, resolve
-from stream_xmatch._model.ids import canonical
+from stream_xmatch._base.errors import InputError, StoreError
+from stream_xmatch._core.ids import canonical
 from stream_xmatch._store.queries import Cone
 from stream_xmatch._store.store import Store
 from stream_xmatch._store.stores import open_stores
 from stream_xmatch._store.tables import detection_tables, object_tables
+from stream_xmatch._tools.inspect.lookup import cone_table, light_curve_table, objects_table, resolve
 
 log = logging.getLogger(__name__)
 

@@ -5,14 +5,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from stream_xmatch._catalogs.catalog import is_path
+from stream_xmatch._core.detections import Batch
 from stream_xmatch._events import files
-from stream_xmatch._inputs.batches import STEP_ROWS
-from stream_xmatch._inputs.files import read_file
-from stream_xmatch._inputs.folders import list_inputs
-from stream_xmatch._inputs.memory import read_table
-from stream_xmatch._inputs.options import ReadOptions
-from stream_xmatch._model.detections import Batch
+from stream_xmatch._io.batches import STEP_ROWS
+from stream_xmatch._io.files import read_file
+from stream_xmatch._io.folders import list_inputs
+from stream_xmatch._io.memory import read_table
+from stream_xmatch._io.options import ReadOptions
+from stream_xmatch._run.match.catalog import is_path
 
 
 def batches_of(source: Any, read: ReadOptions, name: str) -> Iterator[Batch]:

@@ -7,11 +7,11 @@ from pathlib import Path
 import click
 from click.core import ParameterSource
 
+from stream_xmatch._base.errors import InputError
 from stream_xmatch._cli.input_options import file_options, warn_of_unused_flags
 from stream_xmatch._cli.options import common_options, model_options, option
-from stream_xmatch._errors import InputError
-from stream_xmatch._inputs.options import ReadOptions
-from stream_xmatch._model.settings import Settings
+from stream_xmatch._core.settings import Settings
+from stream_xmatch._io.options import ReadOptions
 
 log = logging.getLogger(__name__)
 
@@ -54,12 +54,12 @@ def command(
     if (inputs and state_is_flag) or not (inputs or state):
         raise click.UsageError("give either INPUT or --state")
 
-    from stream_xmatch._calibrate import report
-    from stream_xmatch._calibrate.calibration import calibrate
-    from stream_xmatch._calibrate.catalogs import fit_catalogs
-    from stream_xmatch._calibrate.sample import sample_files, sample_store
-    from stream_xmatch._inputs.folders import list_inputs
+    from stream_xmatch._io.folders import list_inputs
     from stream_xmatch._store.store import Store
+    from stream_xmatch._tools.calibrate import report
+    from stream_xmatch._tools.calibrate.calibration import calibrate
+    from stream_xmatch._tools.calibrate.catalogs import fit_catalogs
+    from stream_xmatch._tools.calibrate.sample import sample_files, sample_store
 
     if state and not inputs:
         with Store.open(state, read_only=True) as store:

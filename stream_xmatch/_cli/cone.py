@@ -7,7 +7,7 @@ import click
 
 from stream_xmatch._cli.options import common_options, states_option
 
-_SHOWN = ("object_id", "separation_arcsec", "ra", "dec", "n_detections", "first_mjd", "last_mjd", "proved")
+_SHOWN = ("object_id", "separation_arcsec", "ra", "dec", "n_detections", "first_mjd", "last_mjd", "proof")
 
 
 def _angle(text: str, name: str, unit: str, sexagesimal: str) -> float:
@@ -52,12 +52,12 @@ def command(
     """
     import json
 
-    from stream_xmatch._inspect.lookup import cone_table
-    from stream_xmatch._inspect.report import records
-    from stream_xmatch._inspect.text import columns
-    from stream_xmatch._outputs.tables import write_tables
+    from stream_xmatch._io.writers.tables import write_tables
     from stream_xmatch._store.queries import Cone
     from stream_xmatch._store.stores import open_stores
+    from stream_xmatch._tools.inspect.lookup import cone_table
+    from stream_xmatch._tools.inspect.report import records
+    from stream_xmatch._tools.inspect.text import columns
 
     arcsec = _angle(radius, "RADIUS", "arcsec", "deg")
     cone = Cone.in_year(_angle(ra, "RA", "deg", "hourangle"), _angle(dec, "DEC", "deg", "deg"), arcsec, epoch)

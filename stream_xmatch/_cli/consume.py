@@ -7,14 +7,14 @@ from pathlib import Path
 
 import click
 
+from stream_xmatch._base.errors import InputError
 from stream_xmatch._cli.input_options import packet_options
 from stream_xmatch._cli.kafka_options import Address, EventsTopic, TopicName, events_topic_options
 from stream_xmatch._cli.options import common_options, model_options, option, state_option
 from stream_xmatch._cli.output_options import batch_size_option, rejects_option, summary
 from stream_xmatch._cli.service_options import AlertTopics, Service, alert_options, service_options
-from stream_xmatch._errors import InputError
-from stream_xmatch._inputs.options import ReadOptions
-from stream_xmatch._model.settings import Settings
+from stream_xmatch._core.settings import Settings
+from stream_xmatch._io.options import ReadOptions
 
 
 @click.command()
@@ -62,11 +62,11 @@ def command(
     ) as run:
         from stream_xmatch._engine.engine import Engine
         from stream_xmatch._events.outputs import open_delivery
-        from stream_xmatch._inputs.messages import MessageDecoder
-        from stream_xmatch._kafka.batching import Batcher
-        from stream_xmatch._kafka.metrics import Metrics
-        from stream_xmatch._kafka.service import serve
-        from stream_xmatch._kafka.source import Source
+        from stream_xmatch._io.alerts.messages import MessageDecoder
+        from stream_xmatch._run.kafka.batching import Batcher
+        from stream_xmatch._run.kafka.metrics import Metrics
+        from stream_xmatch._run.kafka.service import serve
+        from stream_xmatch._run.kafka.source import Source
         from stream_xmatch._store.store import Store
 
         store = run.enter_context(Store.open(state, create=True))

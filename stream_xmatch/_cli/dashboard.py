@@ -6,9 +6,9 @@ from pathlib import Path
 import click
 from click.core import ParameterSource
 
+from stream_xmatch._base.control import Control, Stopped
 from stream_xmatch._cli.kafka_options import TopicName, cluster_options, events_address, events_cluster_options
 from stream_xmatch._cli.options import common_options, option
-from stream_xmatch._control import Control, Stopped
 
 _DIRECTNESS = [ParameterSource.COMMANDLINE, ParameterSource.ENVIRONMENT, ParameterSource.DEFAULT_MAP]
 
@@ -105,33 +105,33 @@ def command(
     sources = _sources(states=states, events=events, events_topic=events_topic)
     control, budget = Control(), history_mb * 10**6
     with suppress(Stopped), control.catching_signals(), ExitStack() as stack:
-        from stream_xmatch._dashboard.board import Board
-        from stream_xmatch._dashboard.server import serving
+        from stream_xmatch._tools.dashboard.recent import RecentEvents
+        from stream_xmatch._tools.dashboard.server import serving
 
         store = None
         if "states" in sources:
-            from stream_xmatch._dashboard.public import Limits
-            from stream_xmatch._dashboard.shelf import Shelf
-            from stream_xmatch._dashboard.store_routes import StoreRoutes
-            from stream_xmatch._dashboard.stored import StoreFollower
+            from stream_xmatch._tools.dashboard.public import Limits
+            from stream_xmatch._tools.dashboard.snapshots import StoreSnapshots
+            from stream_xmatch._tools.dashboard.store_routes import StoreRoutes
+            from stream_xmatch._tools.dashboard.stored import StoreFollower
 
-            shelf = stack.enter_context(closing(Shelf(states)))
-            store = StoreRoutes(shelf, Limits(max_radius, max_rows), max_requests)
+            snapshots = stack.enter_context(closing(StoreSnapshots(states)))
+            store = StoreRoutes(snapshots, Limits(max_radius, max_rows), max_requests)
         if events_topic and "events_topic" in sources:
-            from stream_xmatch._dashboard.follow_topic import TopicFollower
+            from stream_xmatch._tools.dashboard.follow_topic import TopicFollower
 
-            board = Board(f"topic {events_topic}", budget)
+            recent = RecentEvents(f"topic {events_topic}", budget)
             cluster = events_address(bootstrap, kafka, events_bootstrap, events_kafka).connect(control)
-            follow = TopicFollower(cluster, events_topic, board).run
+            follow = TopicFollower(cluster, events_topic, recent).run
         elif events and "events" in sources:
-            from stream_xmatch._dashboard.follow_file import FileFollower
+            from stream_xmatch._tools.dashboard.follow_file import FileFollower
 
-            board = Board(events.name, budget)
-            follow = FileFollower(events, board, control).run
+            recent = RecentEvents(events.name, budget)
+            follow = FileFollower(events, recent, control).run
         else:
-            board = Board(f"store {states[0].resolve().name}", budget, stored=True)
-            follow = StoreFollower(shelf, board, control).run
-        url = stack.enter_context(serving(board, host, port, allow_host, store))
+            recent = RecentEvents(f"store {states[0].resolve().name}", budget, stored=True)
+            follow = StoreFollower(snapshots, recent, control).run
+        url = stack.enter_context(serving(recent, host, port, allow_host, store))
         click.echo(f"The dashboard is at {url} (Ctrl-C stops it).")
         if store:
             click.echo(f"The cone search is at {url}scs? and the API under {url}v1/.")

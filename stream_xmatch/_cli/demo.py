@@ -34,17 +34,17 @@ def command(folder: Path, seed: int) -> None:
     Example:
       stream-xmatch demo
     """
+    from stream_xmatch._core.detections import Batch
+    from stream_xmatch._core.settings import Settings
     from stream_xmatch._engine.engine import Engine
     from stream_xmatch._events.outputs import open_delivery
-    from stream_xmatch._model.detections import Batch
-    from stream_xmatch._model.settings import Settings
-    from stream_xmatch._outputs.tables import write_tables
-    from stream_xmatch._sim import baselines
-    from stream_xmatch._sim.mocks import survey_mock
-    from stream_xmatch._sim.scoring import misassigned
-    from stream_xmatch._sim.tables import mock_tables
-    from stream_xmatch._sim.trial import stored
+    from stream_xmatch._io.writers.tables import write_tables
     from stream_xmatch._store.store import Store
+    from stream_xmatch._tools.simulate import baselines
+    from stream_xmatch._tools.simulate.mocks import survey_mock
+    from stream_xmatch._tools.simulate.scoring import misassigned
+    from stream_xmatch._tools.simulate.tables import mock_tables
+    from stream_xmatch._tools.simulate.trial import stored
 
     folder = _claim(folder)
     mock = survey_mock(seed, field_arcmin=_FIELD_ARCMIN)
@@ -57,7 +57,7 @@ def command(folder: Path, seed: int) -> None:
     with Store.open(folder / _STATE, create=True) as store, open_delivery(store, folder / _EVENTS) as delivery:
         engine = Engine(store, Settings())
         for rows in exposures:
-            delivery.send(engine.step(Batch(detections[rows])).parcel)
+            delivery.send(engine.step(Batch(detections[rows])).entry)
         click.echo("\n".join(engine.counters.lines()))
         results = [("stream-xmatch", misassigned(mock.truth, stored(store)))]
 

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import click
 
+from stream_xmatch._base.errors import SettingsError
 from stream_xmatch._cli.options import common_options, states_option
-from stream_xmatch._errors import SettingsError
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
 
@@ -29,7 +29,7 @@ def tidy_on_sigterm() -> Iterator[None]:
 
 
 def check_outputs(*tables: Path | None) -> None:
-    from stream_xmatch._outputs.tables import writer_for
+    from stream_xmatch._io.writers.tables import writer_for
 
     paths = [path for path in tables if path]
     for number, path in enumerate(paths):
@@ -59,7 +59,7 @@ def command(states: tuple[Path, ...], detections: Path | None, objects: Path | N
       stream-xmatch export --state sky --detections detections.csv --objects objects.parquet
     """
     from stream_xmatch._events.snapshot import write_snapshot
-    from stream_xmatch._outputs.tables import write_tables
+    from stream_xmatch._io.writers.tables import write_tables
     from stream_xmatch._store.stores import open_stores
     from stream_xmatch._store.tables import detection_tables, object_tables
 

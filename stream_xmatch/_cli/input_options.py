@@ -8,9 +8,9 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
+from stream_xmatch._base.errors import SettingsError
 from stream_xmatch._cli.options import Function, option, stack
-from stream_xmatch._errors import SettingsError
-from stream_xmatch._inputs.options import BY_FILE, FIELDS, ReadOptions, is_named, scoped
+from stream_xmatch._io.options import BY_FILE, FIELDS, ReadOptions, is_named, scoped
 
 _PACKETS: dict[str, dict[str, Any]] = {
     "with_history": {"is_flag": True, "help": "Also take the earlier detections that each alert carries."},
@@ -119,7 +119,7 @@ def _check_scopes(read: ReadOptions) -> None:
 
 def warn_of_unused_flags(read: ReadOptions) -> None:
     """Call it once every input has been read."""
-    from stream_xmatch._inputs.unused import warn_of_unused_options
+    from stream_xmatch._io.unused import warn_of_unused_options
 
     ctx = click.get_current_context()
     warn_of_unused_options(read, lambda flag: ctx.get_parameter_source(flag) is ParameterSource.COMMANDLINE)

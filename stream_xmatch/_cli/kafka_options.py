@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from stream_xmatch._base.errors import SettingsError
 from stream_xmatch._cli.options import Function, option, stack
-from stream_xmatch._errors import SettingsError
 
 if TYPE_CHECKING:
-    from stream_xmatch._control import Control
-    from stream_xmatch._kafka.cluster import Cluster
-    from stream_xmatch._kafka.publisher import Publisher
+    from stream_xmatch._base.control import Control
+    from stream_xmatch._run.kafka.cluster import Cluster
+    from stream_xmatch._run.kafka.publisher import Publisher
     from stream_xmatch._store.store import Store
 
 
@@ -77,7 +77,7 @@ class Address:
     settings: Mapping[str, str] = field(repr=False)
 
     def connect(self, control: Control) -> Cluster:
-        from stream_xmatch._kafka.cluster import Cluster
+        from stream_xmatch._run.kafka.cluster import Cluster
 
         cluster = Cluster(self.bootstrap, self.settings, control)
         cluster.connect()
@@ -107,7 +107,7 @@ class EventsTopic:
         return {self.name, self.objects or self.name}
 
     def publisher(self, store: Store, control: Control, dead_letter_topic: str | None = None) -> Publisher:
-        from stream_xmatch._kafka.publisher import Publisher
+        from stream_xmatch._run.kafka.publisher import Publisher
 
         cluster = self.address.connect(control)
         return Publisher(cluster, store, self.name, self.form, self.registry, dead_letter_topic, self.objects)

@@ -11,8 +11,8 @@ from typing import Any
 
 import click
 
-from stream_xmatch._errors import XMatchError
-from stream_xmatch._heap import keep_freed_memory
+from stream_xmatch._base.errors import XMatchError
+from stream_xmatch._base.heap import keep_freed_memory
 from stream_xmatch._store import descriptors
 
 COMMANDS = (

@@ -12,16 +12,17 @@ from typing import TYPE_CHECKING
 
 import click
 
+from stream_xmatch._base.errors import InputError, SettingsError
 from stream_xmatch._cli.input_options import catalog_options, warn_of_unused_flags
 from stream_xmatch._cli.options import common_options, model_options
-from stream_xmatch._errors import InputError, SettingsError
-from stream_xmatch._inputs.options import JOINS, ReadOptions
-from stream_xmatch._model.settings import Settings
+from stream_xmatch._core.settings import Settings
+from stream_xmatch._io.options import JOINS, ReadOptions
 
 if TYPE_CHECKING:
-    from stream_xmatch._catalogs.catalog import Catalog
-    from stream_xmatch._catalogs.partition import Partition
-    from stream_xmatch._catalogs.run import Run
+    from stream_xmatch._core.detections import Reject
+    from stream_xmatch._run.match.catalog import Catalog
+    from stream_xmatch._run.match.partition import Partition
+    from stream_xmatch._run.match.run import Run
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +48,7 @@ class _Outputs:
 
     def check(self) -> None:
         from stream_xmatch._cli.export import check_outputs
-        from stream_xmatch._outputs.figures import new_figure
+        from stream_xmatch._io.writers.figures import new_figure
 
         if not self.tables:
             raise click.UsageError("give --joined FILE for a row for each object, or --output FILE for each detection")
@@ -67,11 +68,11 @@ class _Outputs:
 
     def write(self, partition: Partition, run: Run) -> list[str]:
         """Returns what to say of them."""
-        from stream_xmatch._catalogs.given import Given
-        from stream_xmatch._catalogs.joined import detection_tables, joined_tables
-        from stream_xmatch._catalogs.plot import plot_separations
-        from stream_xmatch._catalogs.summary import Written, several_rows_lines
-        from stream_xmatch._outputs.tables import write_tables
+        from stream_xmatch._io.writers.tables import write_tables
+        from stream_xmatch._run.match.given import Given
+        from stream_xmatch._run.match.joined import detection_tables, joined_tables
+        from stream_xmatch._run.match.plot import plot_separations
+        from stream_xmatch._run.match.summary import Written, several_rows_lines
 
         given, lines = Given(run.given), []
         if self.detections:
@@ -104,6 +105,7 @@ class _Outputs:
 @click.option(
     "--plot", type=_FILE, help="Draw the separations against those that the errors predict: .png, .svg or .pdf."
 )
+@click.option("--prove", is_flag=True, help="Spend what it takes on proofs.")
 @model_options
 @catalog_options
 @common_options
@@ -115,6 +117,7 @@ def command(
     with_columns: bool,
     objects: Path | None,
     plot: Path | None,
+    prove: bool,
     settings: Settings,
     read: ReadOptions,
 ) -> None:
@@ -129,17 +132,18 @@ def command(
       stream-xmatch match a.csv b.csv --sigma a.csv:0.3 --column b.csv:sigma=ERR:mas --output matched.csv
       stream-xmatch match xray.fits tile*.csv --name 'tile*.csv:optical' --joined joined.csv --join first
     """
-    from stream_xmatch._catalogs.catalog import gather
-    from stream_xmatch._catalogs.run import Run
-    from stream_xmatch._catalogs.summary import summary_lines
     from stream_xmatch._cli.export import tidy_on_sigterm
-    from stream_xmatch._inspect.text import density_lines
+    from stream_xmatch._core.proofs import proofs_in_words
+    from stream_xmatch._run.match.catalog import gather
+    from stream_xmatch._run.match.run import Run
+    from stream_xmatch._run.match.summary import summary_lines
+    from stream_xmatch._tools.inspect.text import density_lines
 
     outputs = _Outputs(joined, join, output, with_columns, objects, plot)
     outputs.check()
     gathered = gather(catalogs, read)
     outputs.check_inputs(gathered)
-    run = Run(gathered, settings, read, [bool(joined or (output and with_columns))] * len(gathered))
+    run = Run(gathered, settings, read, [bool(joined or (output and with_columns))] * len(gathered), prove)
     with tidy_on_sigterm():
         partition, counters = _match(run, outputs.rejects), run.counters
         if not counters.stored:
@@ -148,7 +152,7 @@ def command(
         warn_of_unused_flags(read)
         lines = [
             counters.lines()[0],
-            f"objects: {len(partition.objects):,}, of which {partition.proved:,} are proved optimal",
+            f"objects: {len(partition.objects):,}, with {proofs_in_words(partition.proofs)}",
             *density_lines(partition.model, run.sample),
             *summary_lines(partition, run.surveys),
             *outputs.write(partition, run),
@@ -160,18 +164,21 @@ def command(
 
 def _match(run: Run, rejects: Path) -> Partition:
     """The rejects replace those of an earlier run only once this one has a result."""
-    from stream_xmatch._events.outputs import REJECTS_FILE, open_delivery
-    from stream_xmatch._model.events import EventBlock
-    from stream_xmatch._store.memory import memory_store
-    from stream_xmatch._store.parcel import Parcel
+    from stream_xmatch._events.delivery import RejectLog
+    from stream_xmatch._events.files import reject_lines
 
-    with tempfile.TemporaryDirectory(prefix="stream-xmatch-") as folder:
-        store, steps = memory_store(Path(folder)), itertools.count(1)
-        with open_delivery(store) as delivery:
-            delivery.rejects_go_to = str(rejects)
-            partition = run.match(store, lambda found: delivery.send(Parcel(next(steps), EventBlock.empty(1), found)))
+    steps, reject_log = itertools.count(1), RejectLog(str(rejects))
+    with tempfile.TemporaryFile() as spool:
+
+        def set_aside(found: list[Reject]) -> None:
+            spool.write(reject_lines(next(steps), found))
+            reject_log.add(found)
+
+        partition = run.match(set_aside)
         if run.counters.rejected:
-            shutil.move(store.path / REJECTS_FILE, rejects)
+            spool.seek(0)
+            with rejects.open("wb") as file:
+                shutil.copyfileobj(spool, file)
         elif run.counters.stored:
             rejects.unlink(missing_ok=True)
     return partition

@@ -9,8 +9,8 @@ from typing import Any
 
 import click
 
-from stream_xmatch._errors import SettingsError
-from stream_xmatch._model.settings import AUTO, PRIORS, Settings
+from stream_xmatch._base.errors import SettingsError
+from stream_xmatch._core.settings import AUTO, PRIORS, Settings
 
 Function = Callable[..., Any]
 

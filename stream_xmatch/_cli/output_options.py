@@ -50,7 +50,7 @@ def log_as_json() -> None:
 
 
 def summary(engine: Engine, delivery: Delivery, seconds: float) -> list[str]:
-    from stream_xmatch._inspect.text import density_lines
+    from stream_xmatch._tools.inspect.text import density_lines
 
     counters, totals = engine.counters, engine.store.totals
     density = density_lines(engine.store.model, engine.recent_objects, " in the last step")

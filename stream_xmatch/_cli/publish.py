@@ -8,13 +8,13 @@ from pathlib import Path
 
 import click
 
+from stream_xmatch._base.control import Control, Stopped
+from stream_xmatch._base.errors import InputError
 from stream_xmatch._cli.input_options import file_options, warn_of_unused_flags
 from stream_xmatch._cli.kafka_options import Address, TopicName, cluster_options
 from stream_xmatch._cli.options import common_options, option
-from stream_xmatch._control import Control, Stopped
-from stream_xmatch._errors import InputError
-from stream_xmatch._inputs.options import ReadOptions
-from stream_xmatch._model.detections import Reject
+from stream_xmatch._core.detections import Reject
+from stream_xmatch._io.options import ReadOptions
 
 log = logging.getLogger(__name__)
 
@@ -63,9 +63,9 @@ def command(
 
     try:
         with control.catching_signals():
-            from stream_xmatch._inputs.files import read_messages
-            from stream_xmatch._inputs.folders import list_inputs
-            from stream_xmatch._kafka.feed import Feed, paced
+            from stream_xmatch._io.files import read_messages
+            from stream_xmatch._io.folders import list_inputs
+            from stream_xmatch._run.kafka.feed import Feed, paced
 
             paths, read = list_inputs(inputs), replace(read, survey=survey)
             feed = Feed(Address(bootstrap, kafka).connect(control), topic[0])

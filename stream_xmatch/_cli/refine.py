@@ -6,11 +6,11 @@ from pathlib import Path
 
 import click
 
+from stream_xmatch._base.control import Control, Stopped
 from stream_xmatch._cli.kafka_options import EventsTopic, events_topic_options
 from stream_xmatch._cli.options import common_options, model_options, state_option
 from stream_xmatch._cli.output_options import events_option, leave_topic_option, summary
-from stream_xmatch._control import Control, Stopped
-from stream_xmatch._model.settings import Settings
+from stream_xmatch._core.settings import Settings
 
 _BUDGET = 20_000
 
@@ -46,9 +46,10 @@ def command(
     Example:
       stream-xmatch refine --state sky --survey rubin --error-floor 0.15 --events events.jsonl
     """
+    from stream_xmatch._core.proofs import proofs_in_words
     from stream_xmatch._engine.engine import Engine
     from stream_xmatch._events.outputs import open_delivery
-    from stream_xmatch._store.queries import Cone, proved_objects
+    from stream_xmatch._store.queries import Cone, count_proofs
     from stream_xmatch._store.store import Store
 
     if events and topic_out:
@@ -65,11 +66,11 @@ def command(
             with open_delivery(store, place, leave_topic=leave_topic) as delivery:
                 engine = Engine(store, settings, keep_events=delivery.keep_events, refining=True)
                 for step in engine.refine(cone):
-                    delivery.send(step.parcel)
+                    delivery.send(step.entry)
                     if control.signal:
                         raise Stopped
         except Stopped:
             click.echo("Stopped between two steps. Run the same command to go on.", err=True)
             raise click.exceptions.Exit(128 + control.signal) from None
         click.echo("\n".join(summary(engine, delivery, time.monotonic() - began)[1:]))
-        click.echo(f"{proved_objects(store):,} of {store.totals.objects:,} objects are proved optimal.")
+        click.echo(f"Of {store.totals.objects:,} objects, there are {proofs_in_words(count_proofs(store))}.")

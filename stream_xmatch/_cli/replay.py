@@ -7,6 +7,8 @@ from pathlib import Path
 
 import click
 
+from stream_xmatch._base.control import Control
+from stream_xmatch._base.errors import InputError, SettingsError
 from stream_xmatch._cli.input_options import file_options, warn_of_unused_flags
 from stream_xmatch._cli.options import common_options, model_options, state_option
 from stream_xmatch._cli.output_options import (
@@ -16,10 +18,8 @@ from stream_xmatch._cli.output_options import (
     rejects_option,
     summary,
 )
-from stream_xmatch._control import Control
-from stream_xmatch._errors import InputError, SettingsError
-from stream_xmatch._inputs.options import ReadOptions
-from stream_xmatch._model.settings import Settings
+from stream_xmatch._core.settings import Settings
+from stream_xmatch._io.options import ReadOptions
 
 log = logging.getLogger(__name__)
 
@@ -59,9 +59,9 @@ def command(
     with control.catching_signals():
         from stream_xmatch._events.files import is_avro
         from stream_xmatch._events.outputs import open_delivery
-        from stream_xmatch._inputs.unused import warn_of_unused_surveys
-        from stream_xmatch._replay.progress import progress
-        from stream_xmatch._replay.run import Replay
+        from stream_xmatch._io.unused import warn_of_unused_surveys
+        from stream_xmatch._run.replay.progress import progress
+        from stream_xmatch._run.replay.run import Replay
         from stream_xmatch._store.store import Store
 
         if events:
@@ -92,7 +92,7 @@ def command(
 
 def _input_files(inputs: tuple[Path, ...], state: Path, outputs: list[Path]) -> list[Path]:
     """The files to read. Our own output may lie in an input folder, and is not input."""
-    from stream_xmatch._inputs.folders import list_inputs
+    from stream_xmatch._io.folders import list_inputs
 
     if len(set(outputs)) < len(outputs):
         raise SettingsError("--events and --rejects name the same file")

@@ -6,13 +6,13 @@ from dataclasses import asdict, replace
 
 import click
 
+from stream_xmatch._base.errors import InputError
 from stream_xmatch._cli.input_options import packet_options
 from stream_xmatch._cli.kafka_options import Address, cluster_options
 from stream_xmatch._cli.options import common_options, option
 from stream_xmatch._cli.service_options import AlertTopics, Service, alert_options, service_options
 from stream_xmatch._cli.sky_options import Sky, sky_options
-from stream_xmatch._errors import InputError
-from stream_xmatch._inputs.options import ReadOptions
+from stream_xmatch._io.options import ReadOptions
 
 
 @click.command()
@@ -48,11 +48,11 @@ def command(
         raise click.UsageError("the input topics must differ from the sky's topics and the dead-letter topic")
     began = time.monotonic()
     with service.running(stop_at_end, "the next router goes on from the last commit") as run:
-        from stream_xmatch._cluster.alerts import Alerts
-        from stream_xmatch._cluster.metrics import RouterMetrics
-        from stream_xmatch._cluster.router import Router
-        from stream_xmatch._inputs.messages import MessageDecoder
-        from stream_xmatch._kafka.batching import Batcher
+        from stream_xmatch._io.alerts.messages import MessageDecoder
+        from stream_xmatch._run.cluster.alerts import Alerts
+        from stream_xmatch._run.cluster.metrics import RouterMetrics
+        from stream_xmatch._run.cluster.router import Router
+        from stream_xmatch._run.kafka.batching import Batcher
 
         metrics = run.serve(RouterMetrics)
         layout = sky.open(Address(bootstrap, kafka), run.control)

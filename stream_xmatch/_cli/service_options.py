@@ -12,15 +12,15 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
+from stream_xmatch._base.control import Control, Stopped
+from stream_xmatch._base.errors import XMatchError
 from stream_xmatch._cli.kafka_options import TopicName
 from stream_xmatch._cli.options import Function, option, stack
 from stream_xmatch._cli.output_options import log_as_json
-from stream_xmatch._control import Control, Stopped
-from stream_xmatch._errors import XMatchError
 
 if TYPE_CHECKING:
-    from stream_xmatch._kafka.metrics import Vitals
-    from stream_xmatch._kafka.source import Subscription
+    from stream_xmatch._run.kafka.metrics import Vitals
+    from stream_xmatch._run.kafka.source import Subscription
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +36,7 @@ class AlertTopics:
     refused_schema_ids: tuple[int, ...]
 
     def subscription(self, outputs: Collection[str | None], stop_at_end: bool) -> Subscription:
-        from stream_xmatch._kafka.source import Subscription
+        from stream_xmatch._run.kafka.source import Subscription
 
         return Subscription(
             topics=self.names,
@@ -91,7 +91,7 @@ class Run(ExitStack):
 
     def serve(self, kind: Callable[[Control, float], V]) -> V:
         """Makes the metrics, and serves them if a port was given."""
-        from stream_xmatch._kafka.health import serving
+        from stream_xmatch._run.kafka.health import serving
 
         metrics = kind(self.control, self._service.stall_seconds)
         if self._service.port:

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import click
 
+from stream_xmatch._base.errors import InputError
 from stream_xmatch._cli.options import common_options, states_option
-from stream_xmatch._errors import InputError
 
 
 @click.command(context_settings={"ignore_unknown_options": True})
@@ -37,9 +37,9 @@ def command(
     """
     import json
 
-    from stream_xmatch._inspect.report import meanings, report
-    from stream_xmatch._inspect.text import report_lines
     from stream_xmatch._store.stores import open_stores
+    from stream_xmatch._tools.inspect.report import meanings, report
+    from stream_xmatch._tools.inspect.text import report_lines
 
     with open_stores(states) as stores:
         found = meanings(stores, name, kind)
@@ -52,6 +52,6 @@ def command(
         else:
             click.echo("\n\n".join("\n".join(report_lines(each, everything)) for each in reports))
         if plot:
-            from stream_xmatch._inspect.plot import plot_components
+            from stream_xmatch._tools.inspect.plot import plot_components
 
             plot_components(stores, list(found), plot)

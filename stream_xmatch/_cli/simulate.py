@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from stream_xmatch._base.errors import SettingsError
+from stream_xmatch._base.limits import MAX_ERROR_ARCSEC, MAX_MOCK_DETECTIONS, MAX_MOCK_HIDDEN, MIN_ERROR_ARCSEC
 from stream_xmatch._cli.options import Function, common_options, option
-from stream_xmatch._errors import SettingsError
-from stream_xmatch._limits import MAX_ERROR_ARCSEC, MAX_MOCK_DETECTIONS, MAX_MOCK_HIDDEN, MIN_ERROR_ARCSEC
 
 if TYPE_CHECKING:
-    from stream_xmatch._sim.mocks import Mock
+    from stream_xmatch._tools.simulate.mocks import Mock
 
 _MOST_TRAVEL_ARCSEC = 3600
 _EACH = "{exposure}"
@@ -94,9 +94,9 @@ def command(
       stream-xmatch simulate --output decade.csv --movers 0.05 --season 0.5 --cadence-seconds 2.6e6
       stream-xmatch simulate --mock depths --output 'catalog-{exposure}.fits'
     """
-    from stream_xmatch._outputs.tables import write_tables, writer_for
-    from stream_xmatch._sim.mocks import with_motion, with_tails
-    from stream_xmatch._sim.tables import mock_table, mock_tables
+    from stream_xmatch._io.writers.tables import write_tables, writer_for
+    from stream_xmatch._tools.simulate.mocks import with_motion, with_tails
+    from stream_xmatch._tools.simulate.tables import mock_table, mock_tables
 
     writer_for(output)
     if 0 < tails < 1:
@@ -132,7 +132,7 @@ def _mock(
     blend_arcsec: float,
     **survey: Any,
 ) -> Mock:
-    from stream_xmatch._sim import mocks
+    from stream_xmatch._tools.simulate import mocks
 
     given = {key: value for key, value in survey.items() if value is not None}
     if given and kind != "survey":

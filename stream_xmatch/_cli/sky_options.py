@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from stream_xmatch._base.limits import DEFAULT_PARTITIONS, DEFAULT_TILE_ORDER, MAX_PARTITIONS, MAX_TILE_ORDER
 from stream_xmatch._cli.kafka_options import Address, TopicName
 from stream_xmatch._cli.options import Function, option, stack
-from stream_xmatch._limits import DEFAULT_PARTITIONS, DEFAULT_TILE_ORDER, MAX_PARTITIONS, MAX_TILE_ORDER
 
 if TYPE_CHECKING:
-    from stream_xmatch._cluster.layout import Layout
-    from stream_xmatch._control import Control
+    from stream_xmatch._base.control import Control
+    from stream_xmatch._run.cluster.layout import Layout
 
 log = logging.getLogger(__name__)
 
@@ -32,12 +32,12 @@ class Sky:
 
     @property
     def topics(self) -> set[str]:
-        from stream_xmatch._cluster.topics import Names
+        from stream_xmatch._run.cluster.topics import Names
 
         return Names(self.name).reserved | {self.dead_letters}
 
     def open(self, address: Address, control: Control) -> Layout:
-        from stream_xmatch._cluster.layout import Layout
+        from stream_xmatch._run.cluster.layout import Layout
 
         for key in _DERIVED:
             if key in address.settings:
@@ -55,7 +55,7 @@ def sky_options(function: Function) -> Function:
     def collect(
         sky_topic: str, partitions: int | None, tile_order: int | None, dead_letter_topic: str | None, **values: Any
     ) -> Any:
-        from stream_xmatch._cluster.topics import Names
+        from stream_xmatch._run.cluster.topics import Names
 
         if dead_letter_topic in (names := Names(sky_topic)).reserved:
             raise click.UsageError(

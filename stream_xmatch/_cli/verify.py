@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 
 import click
 
+from stream_xmatch._base.control import Control
 from stream_xmatch._cli.kafka_options import Address, TopicName, cluster_options, events_address, events_cluster_options
 from stream_xmatch._cli.options import common_options, option, states_option
-from stream_xmatch._control import Control
 
 if TYPE_CHECKING:
     from stream_xmatch._events.decode import Event
@@ -54,8 +54,8 @@ def command(
     Example:
       stream-xmatch verify --state sky --events events.jsonl
     """
-    from stream_xmatch._cluster.overlap import held_twice
     from stream_xmatch._events.audit import Audit
+    from stream_xmatch._run.cluster.overlap import held_twice
     from stream_xmatch._store.check import check_store
     from stream_xmatch._store.stores import open_stores, sender
 
@@ -119,7 +119,7 @@ def _file_events(path: Path, last: int) -> Iterator[tuple[int, object, Event]]:
 def _topic_events(
     address: Address, topic: str, senders: list[str], follows_files: bool
 ) -> Iterator[tuple[int, object, Event]]:
-    from stream_xmatch._kafka.scan import read_topic
+    from stream_xmatch._run.kafka.scan import read_topic
 
     found = read_topic(address.connect(Control()), topic, senders)
     return ((place, None if follows_files else partition, event) for place, partition, event in found)

@@ -7,13 +7,13 @@ from pathlib import Path
 
 import click
 
+from stream_xmatch._base.errors import StoreError
 from stream_xmatch._cli.kafka_options import Address, EventsTopic, events_topic_options
 from stream_xmatch._cli.options import common_options, model_options, option
 from stream_xmatch._cli.output_options import batch_size_option
 from stream_xmatch._cli.service_options import Service, service_options
 from stream_xmatch._cli.sky_options import Sky, sky_options
-from stream_xmatch._errors import StoreError
-from stream_xmatch._model.settings import Settings
+from stream_xmatch._core.settings import Settings
 
 
 @click.command()
@@ -55,12 +55,16 @@ def command(
         )
     began = time.monotonic()
     with service.running(stop_at_end, "the next owner of each partition goes on from its last commit") as run:
-        from stream_xmatch._cluster.agreements import EventsOutlet, agree_on_settings, note_objects_topic
-        from stream_xmatch._cluster.metrics import WorkerMetrics
-        from stream_xmatch._cluster.owner import Post
-        from stream_xmatch._cluster.worker import Worker
-        from stream_xmatch._kafka.objects import ObjectsTopic
-        from stream_xmatch._kafka.registration import register_schema
+        from stream_xmatch._run.cluster.agreements import (
+            agree_on_calibration,
+            agree_on_events_topic,
+            note_objects_topic,
+        )
+        from stream_xmatch._run.cluster.metrics import WorkerMetrics
+        from stream_xmatch._run.cluster.owner import Post
+        from stream_xmatch._run.cluster.worker import Worker
+        from stream_xmatch._run.kafka.objects import ObjectsTopic
+        from stream_xmatch._run.kafka.outlets import EventsOutlet, RejectsOutlet
         from stream_xmatch._store.store import is_store
 
         if is_store(state):
@@ -68,15 +72,15 @@ def command(
         state.mkdir(parents=True, exist_ok=True)
         metrics = run.serve(WorkerMetrics)
         layout = sky.open(address, run.control)
-        settings = agree_on_settings(layout, settings)
-        schema_id = register_schema(topic_out.registry, topic_out.name, run.control) if topic_out.registry else 0
-        events = EventsOutlet(layout, topic_out.name, topic_out.form, schema_id)
+        calibration = agree_on_calibration(layout, settings)
+        events = EventsOutlet(layout.cluster, topic_out.name, topic_out.form, topic_out.registry)
+        agree_on_events_topic(layout, events)
         objects = None
         if topic_out.objects:
             note_objects_topic(layout, topic_out.objects)
             objects = ObjectsTopic(layout.cluster, topic_out.objects, topic_out.form, topic_out.registry, layout.agree)
-        post = Post(layout, state, settings, batch_size, events, sky.dead_letters, objects)
-        layout.cluster.patiently(f"topic {sky.dead_letters}", post.check)
+        post = Post(layout, state, calibration, batch_size, events, RejectsOutlet(sky.dead_letters), objects)
+        layout.cluster.patiently(f"topic {sky.dead_letters}", lambda: post.check(at_once=True))
         worker = run.enter_context(closing(Worker(post, metrics)))
         run.finished, counters = worker.run(stop_at_end), worker.counters
         lines = [

@@ -5,13 +5,11 @@ It reads the batch and the index of ids. It adds surveys, exposures, text and id
 
 import numpy as np
 
-from stream_xmatch._arrays import Array, Bools, Ints, order_by
+from stream_xmatch._base.arrays import Array, Bools, Ints, order_by
+from stream_xmatch._core.detections import Batch, Detections, Reject
+from stream_xmatch._engine.calibration import Calibration
 from stream_xmatch._engine.repeats import admit
 from stream_xmatch._engine.screening import Screened
-from stream_xmatch._model.detections import Batch, Detections, Reject
-from stream_xmatch._model.records import TEXT_ALIAS, TEXT_EXPOSURE, TEXT_ID
-from stream_xmatch._model.settings import Settings
-from stream_xmatch._store.dictionary import Texts, namespace, number_exposures
 from stream_xmatch._store.index import IdLookup
 from stream_xmatch._store.store import Transaction
 
@@ -22,12 +20,10 @@ class Admission:
     `late_fluxes` are the rows of stored detections that had no flux, and have come again with one.
     """
 
-    def __init__(
-        self, txn: Transaction, texts: Texts, batch: Batch, settings: Settings, *, published: bool = False
-    ) -> None:
+    def __init__(self, txn: Transaction, batch: Batch, calibration: Calibration, *, published: bool = False) -> None:
         self._txn, self._batch = txn, batch
-        self._screened = Screened(txn, texts, batch, settings, published=published)
-        rows = self._screened.rows
+        self._screened = Screened(txn.model, txn.names, batch, calibration, published=published)
+        rows, txn.model = self._screened.rows, self._screened.model
         self._lookup = lookup = IdLookup(txn.db, rows)
         if published:
             lookup.first, lookup.found = np.arange(len(rows)), np.zeros(len(rows), bool)
@@ -35,8 +31,7 @@ class Admission:
         new, self._repeats = admitted.new, admitted.repeats
         lookup.note_fluxes(txn, admitted.late_fluxes)
         self.late_fluxes = rows.take(admitted.late_fluxes)
-        space = namespace(rows["survey"][new], rows["flags"][new] & TEXT_EXPOSURE)
-        rows["exposure"][new] = exposure = number_exposures(txn, space, rows["exposure_id"][new], rows["mjd"][new])
+        rows["exposure"][new] = exposure = txn.names.exposures_of(rows, new)
         self._new = new[order_by(exposure)]
         self.rows, self._flags = rows.take(self._new), rows["flags"]
 
@@ -73,6 +68,5 @@ class Admission:
         """Indexes `rows`, and returns all of the batch's rejects."""
         self._lookup.add(self._txn, self._new)
         self._txn.totals.detections += len(self._new)
-        text_flags = self._flags[self._new] & (TEXT_ID | TEXT_EXPOSURE | TEXT_ALIAS)
-        self._txn.totals.text_columns |= int(np.bitwise_or.reduce(text_flags))
+        self._txn.names.note_text_columns(self._flags[self._new])
         return self._screened.rejects()

@@ -5,14 +5,14 @@ It reads the objects that hold them, and changes nothing but their photometry.
 
 import numpy as np
 
-from stream_xmatch._arrays import Array, Ints, distinct
-from stream_xmatch._engine.draft import Draft
-from stream_xmatch._model.photometry import photometry_in
-from stream_xmatch._model.records import TEXT_ID
-from stream_xmatch._model.sky import unit_vectors
-from stream_xmatch._model.summary import anchors
-from stream_xmatch._solve.links import overlaps
-from stream_xmatch._store.dictionary import namespace
+from stream_xmatch._base.arrays import Array, Ints, distinct
+from stream_xmatch._core.photometry import photometry_in
+from stream_xmatch._core.records import TEXT_ID
+from stream_xmatch._core.sky import unit_vectors
+from stream_xmatch._core.solve.links import overlaps
+from stream_xmatch._core.summary import anchors
+from stream_xmatch._engine.writable_set import WritableSet
+from stream_xmatch._store.names import namespace
 
 _SLACK_ARCSEC = 1e-3
 
@@ -32,13 +32,16 @@ def late_photometry(rows: Array, repeats: Array) -> tuple[Ints, Array]:
     return repeated, photometry_in(repeats)[source[repeated]]
 
 
-def amend(draft: Draft, repeats: Array) -> None:
+def amend(work: WritableSet, repeats: Array) -> None:
     """`repeats` are ROW records, at the very places of those that are stored."""
     vectors, radius = unit_vectors(repeats["ra"], repeats["dec"]), np.full(len(repeats), _SLACK_ARCSEC)
-    draft.load_near(vectors, radius)
-    slots = np.flatnonzero(draft.objects["members"] > 0)
-    vectors = np.concatenate([anchors(draft.objects, slots), vectors], axis=1)
-    radius = np.concatenate([draft.objects["extent"][slots], radius])
+    work.load_near(vectors, radius)
+    slots = np.flatnonzero(work.objects["members"] > 0)
+    vectors = np.concatenate([anchors(work.objects, slots), vectors], axis=1)
+    radius = np.concatenate([work.objects["extent"][slots], radius])
     pairs = np.sort(overlaps(vectors, radius, np.arange(len(radius)) < len(slots))[0], axis=1)
-    draft.open(distinct(slots[pairs[pairs[:, 1] >= len(slots), 0]]))
-    draft.set_photometry(*late_photometry(draft.rows, repeats))
+    work.open(distinct(slots[pairs[pairs[:, 1] >= len(slots), 0]]))
+    rows, photometry = late_photometry(work.rows, repeats)
+    edited = work.rows.take(rows)
+    photometry_in(edited)[:] = photometry
+    work.edit(rows, edited)

@@ -8,20 +8,20 @@ from typing import Protocol
 
 import numpy as np
 
-from stream_xmatch._arrays import Array, Bools, Floats, Ints, distinct, find
+from stream_xmatch._base.arrays import Array, Bools, Floats, Ints, distinct, find
+from stream_xmatch._core.detections import SOLAR_SYSTEM
+from stream_xmatch._core.objective import place
+from stream_xmatch._core.records import RECENT_EXPOSURES
+from stream_xmatch._core.sky import separation_arcsec, survey_setting, vectors_of
+from stream_xmatch._core.solve.insertion import insert
+from stream_xmatch._core.solve.links import Bundles, Neighbours
+from stream_xmatch._core.summary import anchors
 from stream_xmatch._engine import crowding
 from stream_xmatch._engine.counters import Counters
-from stream_xmatch._engine.draft import Draft
 from stream_xmatch._engine.duplicates import apply_leaders, find_leaders, settle_followers
 from stream_xmatch._engine.held import HeldExposures
-from stream_xmatch._engine.scene import Scene
-from stream_xmatch._model.detections import SOLAR_SYSTEM
-from stream_xmatch._model.placing import place
-from stream_xmatch._model.records import RECENT_EXPOSURES
-from stream_xmatch._model.sky import separation_arcsec, survey_setting, vectors_of
-from stream_xmatch._model.summary import anchors
-from stream_xmatch._solve.insertion import insert
-from stream_xmatch._solve.links import Bundles, Neighbours
+from stream_xmatch._engine.working_set import WorkingSet
+from stream_xmatch._engine.writable_set import WritableSet
 
 
 class Arrivals(Protocol):
@@ -49,76 +49,76 @@ def _was_recently_seen(objects: Array, first: Ints, last: Ints) -> Bools:
 class _Surroundings:
     """The new detections that can link, in bundles, and what each bundle meets."""
 
-    def __init__(self, scene: Scene, rows: Array, sky: Array) -> None:
+    def __init__(self, work: WorkingSet, rows: Array, sky: Array) -> None:
         self.rows = np.flatnonzero(rows["flags"] & SOLAR_SYSTEM == 0)
         self.bundles = bundles = Bundles.gather(sky.take(self.rows))
-        scene.load_near(bundles.vectors, _padded(bundles.radius))
-        self.links = links = Neighbours.find(bundles, scene.objects, scene.linkable())
+        work.load_near(bundles.vectors, _padded(bundles.radius))
+        self.links = links = Neighbours.find(bundles, work.objects, work.linkable())
         to_object = links.node >= len(bundles)
         self.bundle, self.slot = links.bundle[to_object], links.node[to_object] - len(bundles)
 
-    def late_slots(self, scene: Scene) -> Ints:
+    def late_slots(self, work: WorkingSet) -> Ints:
         """The objects that cannot tell from their summary whether they hold a new detection's exposure."""
-        behind = scene.objects["last_exposure"][self.slot] - self.bundles.first_exposure[self.bundle]
+        behind = work.objects["last_exposure"][self.slot] - self.bundles.first_exposure[self.bundle]
         return distinct(self.slot[behind >= RECENT_EXPOSURES])
 
-    def duplicate_suspects(self, scene: Scene, older: Ints) -> Ints:
+    def duplicate_suspects(self, work: WorkingSet, older: Ints) -> Ints:
         """The objects that may hold another report of a new detection's source."""
         bundles, radius = self.bundles, np.zeros(len(self.bundles))
-        own = survey_setting(scene.model, "duplicate_radius", scene.rows["survey"][self.rows])
+        own = survey_setting(work.model, "duplicate_radius", work.rows["survey"][self.rows])
         np.maximum.at(radius, bundles.of, own)
-        behind = scene.objects["last_exposure"][self.slot] - bundles.first_exposure[self.bundle]
+        behind = work.objects["last_exposure"][self.slot] - bundles.first_exposure[self.bundle]
         near = np.flatnonzero((behind >= 0) & (radius[self.bundle] > 0))
         slot, bundle = self.slot[near], self.bundle[near]
-        found, first, last = scene.objects.take(slot), bundles.first_exposure[bundle], bundles.last_exposure[bundle]
+        found, first, last = work.objects.take(slot), bundles.first_exposure[bundle], bundles.last_exposure[bundle]
         recent = _was_recently_seen(found, first, last)
         old = np.searchsorted(older, slot << 32 | last, "right") > np.searchsorted(older, slot << 32 | first)
         gap = separation_arcsec(vectors_of(found), bundles.vectors[:, bundle]) - bundles.extent[bundle]
         return distinct(slot[(recent | old) & (gap <= found["extent"] + radius[bundle] + 1e-6)])
 
 
-def _insert(draft: Draft, around: _Surroundings, older: Ints, counters: Counters) -> None:
-    taking_part = draft.matched[around.rows]
+def _insert(work: WritableSet, around: _Surroundings, older: Ints, counters: Counters) -> None:
+    taking_part = work.matched[around.rows]
     rows, bundle_of = around.rows[taking_part], around.bundles.of[taking_part]
-    if draft.opened.any():  # such an object may have just lost a detection to a duplicate
-        held = np.flatnonzero(draft.matched & (draft.owner >= 0))
-        now = draft.owner[held] << 32 | draft.sky["exposure"][held]
-        older = np.sort(np.append(older[~draft.opened[older >> 32]], now))
+    if work.opened.any():  # such an object may have just lost a detection to a duplicate
+        held = np.flatnonzero(work.matched & (work.owner >= 0))
+        now = work.owner[held] << 32 | work.sky["exposure"][held]
+        older = np.sort(np.append(older[~work.opened[older >> 32]], now))
     objects, slots, scores, counters.extended, counters.outliers = insert(
-        draft.objects, draft.sky.take(rows), bundle_of, around.links, older, draft.prior
+        work.objects, work.sky.take(rows), bundle_of, around.links, older, work.prior
     )
-    draft.extend(objects, rows, slots)
-    draft.set_scores(rows, scores)
+    work.extend(objects, rows, slots)
+    work.set_scores(rows, scores)
     apart = separation_arcsec(anchors(objects, slots), around.bundles.vectors.take(bundle_of, axis=1))
-    draft.set_surrounded(slots[apart + objects["reach"][slots] <= _padded(around.bundles.radius)[bundle_of]])
+    work.set_surrounded(slots[apart + objects["reach"][slots] <= _padded(around.bundles.radius)[bundle_of]])
 
 
-def _receive(draft: Draft, admission: Arrivals) -> _Surroundings:
-    """Brings the admitted rows into the draft, but for those in overcrowded spots."""
-    sky = place(admission.rows, draft.model)
-    around = _Surroundings(draft, admission.rows, sky)
+def _receive(work: WritableSet, admission: Arrivals) -> _Surroundings:
+    """Brings the admitted rows into the working set, but for those in overcrowded spots."""
+    sky = place(admission.rows, work.model)
+    around = _Surroundings(work, admission.rows, sky)
     crowded = np.zeros(len(sky), bool)
-    crowded[around.rows] = crowding.overcrowded(around.bundles, around.links, draft.objects)[around.bundles.of]
+    crowded[around.rows] = crowding.overcrowded(around.bundles, around.links, work.objects)[around.bundles.of]
     if crowded.any():
         admission.refuse(crowded, "crowded", crowding.REASON)
         sky = sky.compress(~crowded)
-        around = _Surroundings(draft, admission.rows, sky)
-    draft.receive(admission.rows, sky)
+        around = _Surroundings(work, admission.rows, sky)
+    work.receive(admission.rows, sky)
     return around
 
 
-def arrive(draft: Draft, admission: Arrivals, held: HeldExposures, counters: Counters) -> None:
-    around = _receive(draft, admission)
-    exposures = distinct(draft.sky["exposure"])
-    older, counters.reread = held.among(draft, around.late_slots(draft), exposures)
+def arrive(work: WritableSet, admission: Arrivals, held: HeldExposures, counters: Counters) -> None:
+    around = _receive(work, admission)
+    exposures = distinct(work.sky["exposure"])
+    older, counters.reread = held.among(work, around.late_slots(work), exposures)
 
-    draft.open(around.duplicate_suspects(draft, older))
-    leader = find_leaders(draft, np.flatnonzero(find(exposures, draft.sky["exposure"]) >= 0))
-    apply_leaders(draft, leader)
+    work.open(around.duplicate_suspects(work, older))
+    leader = find_leaders(work, np.flatnonzero(find(exposures, work.sky["exposure"]) >= 0))
+    apply_leaders(work, leader)
 
-    _insert(draft, around, older, counters)
+    _insert(work, around, older, counters)
     solar = np.flatnonzero(admission.rows["flags"] & SOLAR_SYSTEM)
     if len(solar):
-        draft.isolate_solar(solar)
-    settle_followers(draft, leader)
-    counters.solar_system, counters.duplicates = len(solar), int((~draft.matched[: draft.new]).sum())
+        work.isolate_solar(solar)
+    settle_followers(work, leader)
+    counters.solar_system, counters.duplicates = len(solar), int((~work.matched[: work.new]).sum())

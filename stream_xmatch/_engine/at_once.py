@@ -4,18 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stream_xmatch._arrays import Array, Bools, Ints, order_by
+from stream_xmatch._base.arrays import Array, Bools, Ints, order_by
+from stream_xmatch._core.settings import Model
 from stream_xmatch._engine.arrival import arrive
 from stream_xmatch._engine.counters import Counters
-from stream_xmatch._engine.draft import Draft
 from stream_xmatch._engine.effort import Effort
 from stream_xmatch._engine.held import HeldExposures
 from stream_xmatch._engine.learning import drifted
 from stream_xmatch._engine.outcome import final_rows
 from stream_xmatch._engine.review import review
 from stream_xmatch._engine.scatter import Scatter, poor_error
-from stream_xmatch._store.dictionary import Texts
-from stream_xmatch._store.store import Store, Transaction
+from stream_xmatch._engine.writable_set import WritableSet
+from stream_xmatch._store.names import Names
 
 
 @dataclass(frozen=True)
@@ -45,37 +45,37 @@ class _Arrivals:
         self.numbers, self.rows = self.numbers[~faulty], self.rows.compress(~faulty)
 
 
-def match_at_once(store: Store, rows: Array, numbers: Ints, budget: int) -> Matched:
-    """Gives the rows of these numbers their objects and scores, in place. The store holds no object."""
-    arrivals, draft, counters = _Arrivals(rows, numbers), Draft(Transaction(store), Texts(store.db)), Counters()
-    arrive(draft, arrivals, HeldExposures(), counters)
-    thorough = Effort(budget, thorough=True, proves_deeply=True)
-    exposure = draft.sky["exposure"]
+def match_at_once(model: Model, names: Names, rows: Array, numbers: Ints, budget: int) -> Matched:
+    """Gives the rows of these numbers their objects and scores, in place."""
+    arrivals, work, counters = _Arrivals(rows, numbers), WritableSet(model, names), Counters()
+    arrive(work, arrivals, HeldExposures(), counters)
+    thorough = Effort(budget=budget, thorough=True)
+    exposure = work.sky["exposure"]
     if np.count_nonzero(exposure[1:] != exposure[:-1]) > 1:  # of two exposures, the first placing is already the best
-        counters += _review(draft, Effort(budget, learns=False))
-    draft.begin_again()
+        counters += _review(work, Effort(budget=budget, learns=False))
+    work.begin_again()
     # An object's disc is centred on its first detection until now, and so would link by the order of the catalogs.
-    draft.resummarise(np.flatnonzero(draft.objects["n"] > 1))
-    draft.make_due(draft.linkable())
-    owners = draft.owner.copy()
-    counters += _review(draft, thorough)
-    scatter = Scatter.of(draft)
-    draft.begin_again()
-    if (draft.owner != owners).any():  # then the densities were learnt from another partition
-        draft.make_due(drifted(draft))
-        counters += _review(draft, thorough)
+    work.resummarise(np.flatnonzero(work.objects["n"] > 1))
+    work.make_due(work.linkable())
+    owners = work.owner.copy()
+    counters += _review(work, thorough)
+    scatter = Scatter.of(work)
+    work.begin_again()
+    if (work.owner != owners).any():  # then the densities were learnt from another partition
+        work.make_due(drifted(work))
+        counters += _review(work, thorough)
 
-    first = np.full(len(draft.objects), len(rows))
-    np.minimum.at(first, draft.owner, arrivals.numbers)
-    living = np.flatnonzero(draft.objects["members"] > 0)
-    rows.put(arrivals.numbers, final_rows(draft, first + 1, np.ones(len(draft.rows), bool), 0)[0])
-    objects = draft.objects.take(living)
+    first = np.full(len(work.objects), len(rows))
+    np.minimum.at(first, work.owner, arrivals.numbers)
+    living = np.flatnonzero(work.objects["members"] > 0)
+    rows.put(arrivals.numbers, final_rows(work, first + 1, np.ones(len(work.rows), bool), 0)[0])
+    objects = work.objects.take(living)
     objects["id"], objects["version"], counters.created = first[living] + 1, 1, len(living)
-    return Matched(objects, counters, scatter, poor_error(draft), arrivals.refusals)
+    return Matched(objects, counters, scatter, poor_error(work), arrivals.refusals)
 
 
-def _review(draft: Draft, effort: Effort) -> Counters:
+def _review(work: WritableSet, effort: Effort) -> Counters:
     counters = Counters()
-    if draft.touched.any():
-        review(draft, effort, counters)
+    if work.touched.any():
+        review(work, effort, counters)
     return counters

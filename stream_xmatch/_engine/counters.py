@@ -2,6 +2,8 @@
 
 from dataclasses import astuple, dataclass
 
+from stream_xmatch._core.proofs import proofs_in_words
+
 
 @dataclass
 class Counters:
@@ -31,18 +33,26 @@ class Counters:
     reread: int = 0  # earlier detections read back
     extended: int = 0  # detections that joined an object on arrival, with no rival
     outliers: int = 0  # of those, more than 3 sigma from it
+    restricted: int = 0  # of the proved components, those with tails or motion
+    # Groups of objects that were re-solved, by what settled them.
+    by_bound: int = 0
+    by_assignment: int = 0
+    by_program: int = 0
+    unopposed: int = 0
 
     def __add__(self, other: "Counters") -> "Counters":
         return Counters(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
 
     def lines(self) -> list[str]:
-        share = f" ({self.proved / self.components:.1%})" if self.components else ""
+        proofs = proofs_in_words([0, self.restricted, self.proved - self.restricted])
         paths = f"{self.clear:,} clear, {self.exact:,} exact, {self.deep:,} deep"
         flagged = f" ({self.duplicates:,} duplicates, {self.solar_system:,} solar-system)"
         return [
             f"detections: {self.stored:,} stored{flagged if self.duplicates or self.solar_system else ''}, "
             f"{self.known:,} already known, {self.rejected:,} rejected",
-            f"components: {self.components:,} touched ({paths}), {self.proved:,} proved optimal{share}",
+            f"components: {self.components:,} touched ({paths}), {proofs}",
+            f"contests: {self.by_bound:,} settled by a bound, {self.by_assignment:,} by an exact assignment, "
+            f"{self.by_program:,} by OR-Tools, and {self.unopposed:,} had no rival",
             f"events: {self.created:,} created, {self.updated:,} updated, {self.merged:,} merged",
             f"revisions: {self.moved:,} earlier detections moved, {self.split:,} objects split off",
         ]

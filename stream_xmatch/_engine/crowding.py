@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from stream_xmatch._arrays import Array, Bools, Ints
-from stream_xmatch._limits import MAX_OBJECT_DETECTIONS, MAX_PILED, MAX_RIVALS, PILE_SOURCES
-from stream_xmatch._solve.links import Bundles, Neighbours
+from stream_xmatch._base.arrays import Array, Bools, Ints
+from stream_xmatch._base.limits import MAX_OBJECT_DETECTIONS, MAX_PILED, MAX_RIVALS, PILE_SOURCES
+from stream_xmatch._core.solve.links import Bundles, Neighbours
 
 REASON = (
     f"too much lies within linking distance: over {MAX_RIVALS:,} sources or duplicates, {MAX_PILED:,} detections of "

@@ -1,4 +1,4 @@
-"""Learns, from the objects that a scene has loaded, how much evidence a match needs in each part of it.
+"""Learns, from the objects that a working set has loaded, how much evidence a match needs in each part of it.
 
 As Good and Turing have it, the objects seen once tell how often a detection is something new. Their density is N.
 Those seen twice tell how often one of them is seen again, which gives the density that a first pair is judged by.
@@ -11,10 +11,11 @@ from dataclasses import dataclass
 import hpgeom
 import numpy as np
 
-from stream_xmatch._arrays import Array, Bytes, Floats, Ints, runs
-from stream_xmatch._engine.scene import Scene
-from stream_xmatch._model.records import ARCSEC, DENSITY_STEP
-from stream_xmatch._model.summary import ln_bayes, mean_vectors
+from stream_xmatch._base.arrays import Array, Bytes, Floats, Ints, runs
+from stream_xmatch._core.objective import densest_for_a_pair
+from stream_xmatch._core.records import DENSITY_STEP
+from stream_xmatch._core.summary import ln_bayes, mean_vectors
+from stream_xmatch._engine.working_set import WorkingSet
 from stream_xmatch._store.cells import page_order
 
 _BLOCK = 512  # neighbouring objects that share an estimate
@@ -65,26 +66,25 @@ def _objects_on_the_sky(gaps: Array) -> Floats:
     return result
 
 
-def _most_useful(scene: Scene, slots: Ints) -> Floats:
+def _most_useful(work: WorkingSet, slots: Ints) -> Floats:
     """For each row of slots, the density at which its typical detections would barely pair if they coincided."""
     slots = slots[:, :: slots.shape[1] // _FEWEST]
-    ln_k = np.median(scene.objects["ln_k"][slots] / scene.objects["n"][slots], axis=1)
-    result: Floats = np.exp(ln_k - _LEAST_PAIR) / ARCSEC**2
-    return result
+    ln_k = np.median(work.objects["ln_k"][slots] / work.objects["n"][slots], axis=1)
+    return densest_for_a_pair(ln_k, _LEAST_PAIR)
 
 
-def _densities(scene: Scene, slots: Ints, block: Ints, unit: Floats) -> tuple[Floats, Floats]:
+def _densities(work: WorkingSet, slots: Ints, block: Ints, unit: Floats) -> tuple[Floats, Floats]:
     """Each block's N, and its pairs' N. `unit` is what one of its objects adds to them."""
-    depth = scene.objects["n"][slots]
+    depth = work.objects["n"][slots]
     blocks, once = len(unit), depth == 1
     singles = np.bincount(block[once], minlength=blocks)
     # Two detections of one exposure were never a candidate pair.
-    places = np.sort(block[once] << 32 | scene.objects["last_exposure"][slots[once]])
+    places = np.sort(block[once] << 32 | work.objects["last_exposure"][slots[once]])
     bounds = runs(places)
     candidates = (singles**2 - np.bincount(places[bounds[:-1]] >> 32, np.diff(bounds) ** 2, blocks)) / 2
 
     # Some of the present pairs are chance, so each counts by its probability, until the estimate stands.
-    pair_bayes = ln_bayes(scene.objects, slots[depth == 2])
+    pair_bayes = ln_bayes(work.objects, slots[depth == 2])
     pair_block, real = block[depth == 2], np.ones(len(pair_bayes))
     for _ in range(_ROUNDS):
         pairs, chance = np.bincount(pair_block, real, blocks), np.bincount(pair_block, 1 - real, blocks)
@@ -104,36 +104,36 @@ def _steps(ratio: Floats) -> Bytes:
     return result
 
 
-def load_enough(scene: Scene, vectors: Floats) -> None:
+def load_enough(work: WorkingSet, vectors: Floats) -> None:
     """Loads around some places until there are objects enough for an estimate, or they are plainly sparse."""
     centres = vectors[:, :: max(1, vectors.shape[1] // _SEARCH_CENTRES)]
     for radius in _SEARCH_ARCSEC:
-        if len(scene.linkable()) < _ENOUGH:
-            scene.load_near(centres, np.full(centres.shape[1], radius))
+        if len(work.linkable()) < _ENOUGH:
+            work.load_near(centres, np.full(centres.shape[1], radius))
 
 
 class Estimate:
     """Made from the objects that are loaded now."""
 
-    def __init__(self, scene: Scene) -> None:
-        self._scene = scene
+    def __init__(self, work: WorkingSet) -> None:
+        self._work = work
         self._blocks: Densities | None = None
-        slots = scene.linkable()
+        slots = work.linkable()
         if len(slots) < _FEWEST:
             return
-        cells = hpgeom.vector_to_pixel(2**_ORDER, *mean_vectors(scene.objects, slots))
-        self._cells = np.full(len(scene.objects), -1)
+        cells = hpgeom.vector_to_pixel(2**_ORDER, *mean_vectors(work.objects, slots))
+        self._cells = np.full(len(work.objects), -1)
         self._cells[slots], order = cells, np.argsort(cells)
         cells, slots = cells[order], slots[order]
         blocks = max(1, len(slots) // _BLOCK)
         size = len(slots) // blocks
         block = np.minimum(np.arange(len(slots)) // size, blocks - 1)
-        gaps = _gaps(cells, scene.home[slots])
+        gaps = _gaps(cells, work.home[slots])
         unit = _objects_on_the_sky(gaps[: blocks * size].reshape(blocks, size)) / np.bincount(block)
-        most = _most_useful(scene, slots[: blocks * size].reshape(blocks, size))
-        density, pair_density = np.minimum(_densities(scene, slots, block, unit), most)
+        most = _most_useful(work, slots[: blocks * size].reshape(blocks, size))
+        density, pair_density = np.minimum(_densities(work, slots, block, unit), most)
 
-        least = math.exp(scene.model.ln_n)
+        least = math.exp(work.model.ln_n)
         steps = _steps(density / least)
         self._blocks = Densities(steps, _steps(pair_density / (least * np.exp(steps * DENSITY_STEP))))
         self._edges = cells[size : blocks * size : size]
@@ -145,7 +145,7 @@ class Estimate:
     def of(self, slots: Ints) -> Densities | None:
         """At objects that have not changed since this was made."""
         if self._blocks is None or slots.max(initial=0) >= len(self._cells):
-            return self.at(mean_vectors(self._scene.objects, slots))
+            return self.at(mean_vectors(self._work.objects, slots))
         return self._in(self._blocks, self._cells[slots])
 
     def _in(self, blocks: Densities, cells: Ints) -> Densities:

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 YOUNG = 8
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Effort:
     budget: int  # columns of one component on the exact path
-    thorough: bool = False  # as in `refine`, where no stream is waiting
+    # As in `refine` and `match`, where no stream is waiting and no later detection would undo a costly proof.
+    thorough: bool = False
     learns: bool = True  # the density, where the model does
     least_rescore: float = 0.02  # a stored score is published again when it moves by this much
-    proves_deeply: bool = False  # by branch and bound. A stream does not, since the next detection would undo it
 
     @property
     def group_objects(self) -> int:

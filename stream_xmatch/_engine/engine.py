@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -10,28 +10,28 @@ from typing import Any
 
 import numpy as np
 
-from stream_xmatch._arrays import Array
-from stream_xmatch._engine import refinement
+from stream_xmatch._base.arrays import Array
+from stream_xmatch._base.errors import SettingsError, StoreError
+from stream_xmatch._core.detections import Batch, Reject
+from stream_xmatch._core.events import EventBlock
+from stream_xmatch._core.records import OBJECT
+from stream_xmatch._core.settings import Model, Settings
+from stream_xmatch._engine import restating
 from stream_xmatch._engine.admission import Admission
 from stream_xmatch._engine.amendment import amend
 from stream_xmatch._engine.arrival import arrive
+from stream_xmatch._engine.calibration import Calibration
 from stream_xmatch._engine.counters import Counters
-from stream_xmatch._engine.draft import Draft
 from stream_xmatch._engine.effort import Effort
 from stream_xmatch._engine.held import HeldExposures
 from stream_xmatch._engine.outcome import Outcome
 from stream_xmatch._engine.review import review
 from stream_xmatch._engine.scatter import ScatterWatch, poor_error
-from stream_xmatch._engine.scene import Scene
 from stream_xmatch._engine.unproved import Unproved, reopen_isolated
-from stream_xmatch._errors import SettingsError, StoreError
-from stream_xmatch._model.detections import Batch, Reject
-from stream_xmatch._model.events import EventBlock
-from stream_xmatch._model.records import OBJECT
-from stream_xmatch._model.settings import PRESET_DENSITY, PRESETS, Model, Settings
-from stream_xmatch._store.dictionary import Texts
+from stream_xmatch._engine.working_set import WorkingSet
+from stream_xmatch._engine.writable_set import WritableSet
 from stream_xmatch._store.queries import Cone
-from stream_xmatch._store.store import Parcel, Store, Transaction
+from stream_xmatch._store.store import OutboxEntry, Store, Transaction
 
 log = logging.getLogger(__name__)
 
@@ -39,14 +39,13 @@ _WORTH_A_THREAD = 2000  # events
 _RECENT_OBJECTS = 1000
 _LEAST_REFINED = 0.002  # the change in a score that `refine` publishes
 _LEAST_PROVED = 1_000_000  # detections that `prove` may read, however few were stored
-_BOUNDS_FOR_A_READING = 8  # which take as long
 # In a sharded sky, moves detections and objects out of a step or into it, before it is solved.
-Border = Callable[[Transaction, Draft, Admission, Counters], None]
+Border = Callable[[Transaction, WritableSet, Admission, Counters], None]
 
 
 @dataclass(frozen=True)
 class Step:
-    parcel: Parcel
+    entry: OutboxEntry
     counters: Counters
     quiet_arrivals: Array = field(default_factory=lambda: np.empty(0, OBJECT))  # from another store, with no event
 
@@ -55,18 +54,17 @@ class Engine:
     """Changes a store, one committed step at a time. With `keep_events` off, events are counted but not queued.
 
     Settings that differ from the store's are refused, unless `refining`: then `refine` applies them.
-    `first_model` is for a store that holds nothing yet. With `will_prove`, it notes what `prove` needs.
+    With `will_prove`, it notes what `prove` needs.
     """
 
     def __init__(
         self,
         store: Store,
-        settings: Settings,
+        settings: Settings | Calibration,
         *,
         keep_events: bool = True,
         refining: bool = False,
         sharded: bool = False,
-        first_model: Model | None = None,
         will_prove: bool = False,
     ) -> None:
         if store.totals.partitions and not sharded:
@@ -75,26 +73,12 @@ class Engine:
             )
         self.store, self.counters = store, Counters()
         self.recent_objects = np.empty(0, OBJECT)  # a sample of those that the last step touched
-        self._settings, self._keep_events = settings, keep_events
-        self._effort = Effort(settings.column_budget)
-        self._first_model = first_model or Model.new(settings)
+        self._calibration = settings if isinstance(settings, Calibration) else Calibration(settings)
+        self._effort, self._keep_events = Effort(budget=self._calibration.settings.column_budget), keep_events
         self._scatter, self._unproved = ScatterWatch(), Unproved() if will_prove else None
         self._held = HeldExposures()
-        differences = store.model.differences(self._model) if store.totals.used else []
-        if not refining and store.totals.remodelling:
-            raise SettingsError(
-                f"new settings are half applied to the store at {store.path}; run `stream-xmatch refine` to finish"
-            )
-        if not refining and differences:
-            raise SettingsError(
-                f"the settings differ from those of the store at {store.path}: {'; '.join(differences)}. "
-                "Leave them out, or apply them with `stream-xmatch refine`"
-            )
-
-    @property
-    def _model(self) -> Model:
-        """The store's model under these settings. It is never kept, since any step may add a survey."""
-        return self.store.model.changed_to(self._settings)
+        if not refining:
+            self._calibration.check(store)
 
     def step(
         self,
@@ -115,8 +99,7 @@ class Engine:
 
     def begin(self) -> Transaction:
         txn = Transaction(self.store)
-        if not txn.totals.used:
-            txn.model = self._first_model
+        txn.model = self._calibration.in_use(self.store)
         return txn
 
     def prepare(
@@ -129,95 +112,98 @@ class Engine:
         published: bool = False,
     ) -> Step:
         """Works a step out into `txn`, and commits nothing."""
-        texts = Texts(txn.db)
         self._held.begin(self.store.totals, txn.totals)
         counters = Counters(received=len(batch.detections) + len(batch.rejects))
-        admission = Admission(txn, texts, batch, self._settings, published=published)
-        draft = Draft(txn, texts)
+        admission = Admission(txn, batch, self._calibration, published=published)
+        work = WritableSet.of(txn)
         if border:
-            border(txn, draft, admission, counters)
+            border(txn, work, admission, counters)
         if len(admission.rows):
-            arrive(draft, admission, self._held, counters)
+            arrive(work, admission, self._held, counters)
         if len(admission.late_fluxes):
-            amend(draft, admission.late_fluxes)
-        if draft.touched.any():
+            amend(work, admission.late_fluxes)
+        if work.touched.any():
             told = None if batch.densities is None else batch.densities[admission.sources]
-            review(draft, self._effort, counters, told)
+            review(work, self._effort, counters, told)
         rejects = admission.finish()
         counters.stored, counters.known, counters.rejected = len(admission.rows), admission.known, len(rejects)
-        self._held.note(draft)
-        self._note_density(txn)
-        self._scatter.note_poor_error(poor_error(draft))
-        self._scatter.note_misses(draft)
-        self._scatter.note(draft)
-        return self._conclude(txn, draft, self._effort, counters, rejects, received_at_ms)
+        self._held.note(work)
+        self._scatter.note_poor_error(poor_error(work))
+        self._scatter.note_misses(work)
+        self._scatter.note(work)
+        return self._conclude(txn, work, self._effort, counters, rejects, received_at_ms)
 
     def refine(self, cone: Cone | None = None) -> Iterator[Step]:
         """Applies changed settings, then re-solves the unproved components, or those in a cone."""
-        if self._model != self.store.model or self.store.totals.remodelling:
+        store, effort = self.store, replace(self._effort, thorough=True, least_rescore=_LEAST_REFINED)
+        model = self._calibration.wanted(store)
+        if model != store.model or store.totals.remodelling:
             if cone is not None:
                 raise SettingsError("new settings apply to the whole store, so they cannot go with a cone")
-            refinement.check_errors(self.store, self._model)
-            # Links are trusted only once every summary is in the new terms, so each pass ends before the next.
-            yield from self._pass(refinement.RESTATE)
-            yield from self._pass(refinement.REDO_DUPLICATES)
-            if self._model.learns:  # or the pieces that wrong settings made would pass for a crowd
-                yield from self._pass(refinement.REGROUP)
-            txn = Transaction(self.store)
-            txn.model, txn.totals.remodelling = self._model, False
-            yield self._commit(txn, self._conclude(txn, Scene(txn, Texts(txn.db)), self._effort, Counters(), []))
-        yield from self._pass(refinement.REOPEN, cone)
+            yield from self.remodel(model, replace(effort, learns=False))
+        yield from self.restate(restating.by_region(restating.reopen_unproved, store, cone), effort)
+
+    def remodel(self, model: Model, effort: Effort) -> Iterator[Step]:
+        """Puts the whole store under another model."""
+        store = self.store
+        restating.check_errors(store, model)
+        # Links are trusted only once every summary is in the new terms, so each pass ends before the next.
+        yield from self.restate(restating.by_region(restating.summarise_anew, store), effort, model, reviews=False)
+        yield from self.restate(restating.by_region(restating.redo_duplicates, store), effort, model)
+        if model.learns:  # or the pieces that wrong settings made would pass for a crowd
+            yield from self.restate(restating.by_region(restating.reopen_all, store), effort, model)
+        txn = Transaction(store)
+        txn.model, txn.totals.remodelling = model, False
+        yield self._commit(txn, Step(OutboxEntry(txn.totals.steps), Counters()))
 
     def prove(self) -> Iterator[Step]:
         """Proves the isolated objects that steps left waiting. It costs at most a part of what they did."""
         unproved, self._unproved = self._unproved, None
-        effort, allowance = replace(self._effort, proves_deeply=True), max(self.counters.stored, _LEAST_PROVED)
-        for notes in unproved.parts() if unproved else ():
+        edits = (partial(reopen_isolated, notes) for notes in (unproved.parts() if unproved else ()))
+        allowance = max(self.counters.stored, _LEAST_PROVED)
+        for step in self.restate(edits, self._effort):
+            yield step
+            allowance -= step.counters.reread
             if allowance < 0:
-                log.info("some deep objects are left unproved; `stream-xmatch refine` goes on with them")
+                log.info("some deep objects may be left unproved; `stream-xmatch refine` goes on with them")
                 return
-            txn, counters = Transaction(self.store), Counters()
-            draft = Draft(txn, Texts(txn.db))
-            reopen_isolated(draft, notes)
-            if draft.touched.any():
-                work = review(draft, effort, counters)
-                yield self._commit(txn, self._conclude(txn, draft, effort, counters, []))
-                allowance -= counters.reread + work.bounds // _BOUNDS_FOR_A_READING
 
-    def _pass(self, kind: refinement.Pass, cone: Cone | None = None) -> Iterator[Step]:
-        effort = Effort(self._settings.column_budget, True, not kind.remodelling, _LEAST_REFINED, True)
-        for region in refinement.regions(self.store, cone):
+    def restate(
+        self, edits: Iterable[restating.Edit], effort: Effort, new_model: Model | None = None, *, reviews: bool = True
+    ) -> Iterator[Step]:
+        """One step for each edit that touches anything. While a `new_model` is half applied, no proof stands."""
+        for edit in edits:
             txn, counters = Transaction(self.store), Counters()
-            txn.model, txn.totals.remodelling = self._model, kind.remodelling
-            draft = Draft(txn, Texts(txn.db))
-            kind.prepare(draft, region)
-            if not draft.touched.any():
+            if new_model:
+                txn.model, txn.totals.remodelling = new_model, True
+            edit(work := WritableSet.of(txn))
+            if not work.touched.any():
                 continue
-            if kind.reviews:
-                review(draft, effort, counters)
-            if kind.remodelling:
-                draft.void_proofs()
-            yield self._commit(txn, self._conclude(txn, draft, effort, counters, []))
+            if reviews:
+                review(work, effort, counters)
+            if new_model:
+                work.void_proofs()
+            yield self._commit(txn, self._conclude(txn, work, effort, counters, []))
 
     def _conclude(
         self,
         txn: Transaction,
-        scene: Scene,
+        work: WorkingSet,
         effort: Effort,
         counters: Counters,
         rejects: list[Reject],
         received_at_ms: int | None = None,
     ) -> Step:
         events, arrivals = EventBlock.empty(txn.totals.events + 1), np.empty(0, OBJECT)
-        if scene.touched.any():
-            outcome = Outcome(scene, txn, effort.least_rescore)
+        if work.touched.any():
+            outcome = Outcome(work, txn, effort.least_rescore)
             outcome.count(counters)
             if counters.adopted:
                 arrivals = outcome.quiet_arrivals()
             if self._unproved:
-                self._unproved.note(outcome.objects, scene.touched)
-            living = np.flatnonzero(scene.touched & (scene.objects["members"] > 0))
-            self.recent_objects = scene.objects.take(living[:: len(living) // _RECENT_OBJECTS + 1])
+                self._unproved.note(outcome.objects, work.touched)
+            living = np.flatnonzero(work.touched & (work.objects["members"] > 0))
+            self.recent_objects = work.objects.take(living[:: len(living) // _RECENT_OBJECTS + 1])
             times = None if received_at_ms is None else (received_at_ms, time.time_ns() // 1_000_000)
             encode = partial(outcome.events, events.first_sequence, times)
             if not self._keep_events:
@@ -233,21 +219,11 @@ class Engine:
                 events = encoding.result()
             txn.totals.events += counters.created + counters.updated + counters.merged
             txn.totals.objects += counters.created - counters.merged
-        return Step(Parcel(txn.totals.steps, events, rejects), counters, arrivals)
+        return Step(OutboxEntry(txn.totals.steps, events, rejects), counters, arrivals)
 
     def _commit(
         self, txn: Transaction, step: Step, positions: Mapping[str, Any] | None = None, sync: bool = True
     ) -> Step:
-        self.store.commit(txn, positions, step.parcel, sync=sync)
+        self.store.commit(txn, positions, step.entry, sync=sync)
         self.counters += step.counters
         return step
-
-    def _note_density(self, txn: Transaction) -> None:
-        for name in sorted((txn.model.surveys.keys() - self.store.model.surveys.keys()) & PRESETS.keys()):
-            if not txn.model.learns and not txn.model.object_density and self._settings.object_density is None:
-                log.warning(
-                    "this store has no object density, so the %s preset's is not used; "
-                    "`stream-xmatch refine --object-density %g` would apply it",
-                    name,
-                    PRESET_DENSITY,
-                )

@@ -5,8 +5,8 @@ They are read from history, and remembered: where one detection is late, as in a
 
 import numpy as np
 
-from stream_xmatch._arrays import Ints, distinct, find, in_parts, join, lengths
-from stream_xmatch._engine.scene import Scene
+from stream_xmatch._base.arrays import Ints, distinct, find, in_parts, join, lengths
+from stream_xmatch._engine.working_set import WorkingSet
 from stream_xmatch._store.filing import grouped
 from stream_xmatch._store.store import Totals
 
@@ -27,33 +27,33 @@ class HeldExposures:
             self._of, self._bytes = {}, 0
         self._totals = coming
 
-    def among(self, scene: Scene, slots: Ints, exposures: Ints) -> tuple[Ints, int]:
+    def among(self, work: WorkingSet, slots: Ints, exposures: Ints) -> tuple[Ints, int]:
         """Sorted `slot << 32 | exposure` for those of these exposures that they hold, and how many rows that read."""
         if not len(slots):
             return slots, 0
-        known = np.array([name in self._of for name in scene.objects["id"][slots].tolist()])
-        values = [self._of[name] for name in scene.objects["id"][slots[known]].tolist()]
+        known = np.array([name in self._of for name in work.objects["id"][slots].tolist()])
+        values = [self._of[name] for name in work.objects["id"][slots[known]].tolist()]
         held = [_pairs(np.repeat(slots[known], lengths(values, _EXPOSURE)), join(values, _EXPOSURE), exposures)]
         # A poor position can reach a whole field, so the histories pass through memory a part at a time.
-        unknown, members = slots[~known], scene.objects["members"][slots[~known]]
+        unknown, members = slots[~known], work.objects["members"][slots[~known]]
         for part in in_parts(unknown, members, _PART_DETECTIONS):
-            rows, index = scene.history(part)
+            rows, index = work.history(part)
             held.append(_pairs(part[index], rows["exposure"], exposures))
             if self._bytes <= _MOST_BYTES:
-                ids, values = grouped(rows["exposure"], scene.objects["id"][part][index])
+                ids, values = grouped(rows["exposure"], work.objects["id"][part][index])
                 self._of.update(zip(ids.tolist(), values, strict=True))
                 self._bytes += _OBJECT_BYTES * len(ids) + _EXPOSURE.itemsize * len(rows)
         return distinct(np.concatenate(held)), int(members.sum())
 
-    def note(self, scene: Scene) -> None:
-        """Follows what a finished scene has done to the objects."""
+    def note(self, work: WorkingSet) -> None:
+        """Follows what a finished working set has done to the objects."""
         if not self._of:
             return
-        ids, moved = scene.before["id"], np.flatnonzero(scene.owner != scene.origin)
-        losers = distinct(scene.origin[moved])
-        for name in ids[np.append(losers[losers >= 0], np.flatnonzero(scene.transferred))].tolist():
+        ids, moved = work.before["id"], np.flatnonzero(work.owner != work.origin)
+        losers = distinct(work.origin[moved])
+        for name in ids[np.append(losers[losers >= 0], np.flatnonzero(work.transferred))].tolist():
             self._of.pop(name, None)
-        gainers, values = grouped(scene.rows["exposure"][moved], ids[scene.owner[moved]])
+        gainers, values = grouped(work.rows["exposure"][moved], ids[work.owner[moved]])
         for name, value in zip(gainers.tolist(), values, strict=True):
             if name in self._of:
                 self._of[name] += value

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stream_xmatch._arrays import Ints, order_by, runs
+from stream_xmatch._base.arrays import Ints, order_by, runs
 
 
 def tally(left: Ints, right: Ints) -> tuple[Ints, Ints, Ints]:

@@ -1,19 +1,20 @@
-"""Compares a finished scene with what is stored: the differences become events and writes.
+"""Compares a finished working set with what is stored: the differences become events and writes.
 
-It reads the scene, and changes only the transaction.
+It reads the working set, and changes only the transaction.
 """
 
 import numpy as np
 
-from stream_xmatch._arrays import Array, Bools, Ints, join, order_by
+from stream_xmatch._base.arrays import Array, Bools, Ints, join, order_by
+from stream_xmatch._core.events import EventBlock
+from stream_xmatch._core.proofs import proofs_of
+from stream_xmatch._core.records import DUPLICATE, OBJECT, ROW, SCORE, TEXT_ALIAS, TEXT_EXPOSURE, TEXT_ID
+from stream_xmatch._core.summary import describe
 from stream_xmatch._engine.counters import Counters
 from stream_xmatch._engine.identity import commonest
-from stream_xmatch._engine.scene import Scene
+from stream_xmatch._engine.working_set import WorkingSet
 from stream_xmatch._events import encode
 from stream_xmatch._events.avro_writer import EventType, event_counts
-from stream_xmatch._model.events import EventBlock
-from stream_xmatch._model.records import DUPLICATE, OBJECT, PROVED, ROW, SCORE, TEXT_ALIAS, TEXT_EXPOSURE, TEXT_ID
-from stream_xmatch._model.summary import describe
 from stream_xmatch._store import cells, directory
 from stream_xmatch._store.filing import Changes, file_changes
 from stream_xmatch._store.store import Transaction
@@ -32,78 +33,79 @@ def _name_new_objects(ids: Ints, owner: Ints, txn: Transaction) -> None:
     totals.last_object += len(slots)
 
 
-def final_rows(scene: Scene, ids: Ints, moved: Bools, least_change: float) -> tuple[Array, Bools]:
+def final_rows(work: WorkingSet, ids: Ints, moved: Bools, least_change: float) -> tuple[Array, Bools]:
     """The rows with their objects and scores, and which of them stay in their object with a changed score or flux."""
-    rows, scores = join([scene.rows], ROW), join([scene.scores], SCORE)
-    followers = np.flatnonzero(~scene.matched)
+    rows, scores = join([work.rows], ROW), join([work.scores], SCORE)
+    followers = np.flatnonzero(~work.matched)
     if len(followers):
-        scores.put(followers, scores.take(scene.leaders_of(followers)))
+        scores.put(followers, scores.take(work.leaders_of(followers)))
     rival = scores["runner_up"]
-    rival = np.where((rival >= 0) & (scene.objects["members"] == 0)[rival], scene.heir[rival], rival)
-    named = (rival >= 0) & (rival != scene.owner) & (scores["runner_up_probability"] >= _LEAST_RUNNER_UP)
+    rival = np.where((rival >= 0) & (work.objects["members"] == 0)[rival], work.heir[rival], rival)
+    named = (rival >= 0) & (rival != work.owner) & (scores["runner_up_probability"] >= _LEAST_RUNNER_UP)
     runner_up = np.where(named, ids[rival], 0)
-    flags = rows["flags"] & (0xFFFF ^ DUPLICATE) | ~scene.matched * DUPLICATE
+    flags = rows["flags"] & (0xFFFF ^ DUPLICATE) | ~work.matched * DUPLICATE
     scored = scores["probability"] >= 0
     differs = np.abs(scores["probability"] - rows["probability"]) >= least_change
     differs |= (runner_up != rows["runner_up"]) & (scores["runner_up_probability"] >= least_change)
-    rescored: Bools = ~moved & ((scored & differs) | (flags != rows["flags"]) | scene.amended)
+    rescored: Bools = ~moved & ((scored & differs) | (flags != rows["flags"]) | work.amended)
     write = scored & (moved | rescored)
     np.copyto(rows["runner_up"], runner_up, where=write)
     for name in ("probability", "runner_up_probability"):
         np.copyto(rows[name], scores[name], where=write, casting="same_kind")
-    rows["flags"], rows["object"] = flags, ids[scene.owner]
+    rows["flags"], rows["object"] = flags, ids[work.owner]
     return rows, rescored
 
 
 class Outcome:
-    def __init__(self, scene: Scene, txn: Transaction, least_change: float) -> None:
-        self._scene, self._txn = scene, txn
+    def __init__(self, work: WorkingSet, txn: Transaction, least_change: float) -> None:
+        self._work, self._txn = work, txn
         self._home = self._find_homes()
-        self._objects = join([scene.objects], OBJECT)  # a copy, which gets ids, versions and the store's bookkeeping
-        _name_new_objects(self._objects["id"], scene.owner, txn)
-        moved = scene.owner != scene.origin
-        self._added, self._removed = np.flatnonzero(moved), np.flatnonzero(moved & (scene.origin >= 0))
-        self._rows, rescored = final_rows(scene, self._objects["id"].copy(), moved, least_change)
+        self._objects = join([work.objects], OBJECT)  # a copy, which gets ids, versions and the store's bookkeeping
+        _name_new_objects(self._objects["id"], work.owner, txn)
+        moved = work.owner != work.origin
+        self._added, self._removed = np.flatnonzero(moved), np.flatnonzero(moved & (work.origin >= 0))
+        self._rows, rescored = final_rows(work, self._objects["id"].copy(), moved, least_change)
         self._rescored = np.flatnonzero(rescored)
         self._changes = self._list_changes()
 
     def _find_homes(self) -> Ints:
-        scene = self._scene
-        objects, before = scene.objects, scene.before
+        work = self._work
+        objects, before = work.objects, work.before
         shifted = (objects["x"] != before["x"]) | (objects["y"] != before["y"]) | (objects["z"] != before["z"])
-        shifted |= cells.tier_of(objects["reach"]) != scene.home >> 56
+        shifted |= cells.tier_of(objects["reach"]) != work.home >> 56
         self._shifted = slots = np.flatnonzero(shifted & (objects["members"] > 0))
-        homes = scene.load_homes(slots)
-        home = scene.home.copy()
+        homes = work.load_homes(slots)
+        home = work.home.copy()
         home[slots] = homes
         return home
 
     def _list_changes(self) -> Array:
         """One CHANGE for each object with news, in order of id."""
-        scene = self._scene
-        objects, before, size = self._objects, scene.before, len(self._objects)
-        added = np.bincount(scene.owner[self._added], minlength=size)
-        removed = np.bincount(scene.origin[self._removed], minlength=size)
-        rescored = np.bincount(scene.owner[self._rescored], minlength=size)
+        work = self._work
+        objects, before, size = self._objects, work.before, len(self._objects)
+        added = np.bincount(work.owner[self._added], minlength=size)
+        removed = np.bincount(work.origin[self._removed], minlength=size)
+        rescored = np.bincount(work.owner[self._rescored], minlength=size)
         self._rewritten = removed + rescored > 0
-        restated = ((objects["flags"] ^ before["flags"]) & PROVED != 0) | (scene.touched & scene.remodelled)
+        proofs = proofs_of(objects, work.model)
+        restated = (proofs != proofs_of(before, work.model)) | (work.touched & work.remodelled)
         restated |= (objects["density"] != before["density"]) | (objects["pairing"] != before["pairing"])
         # With tails or motion, a fresh fit of the same members is not quite the running one.
-        refitted = np.flatnonzero(scene.opened & (objects["traits"] != 0))
+        refitted = np.flatnonzero(work.opened & (objects["traits"] != 0))
         for name in ("axx", "chi2", "vxx"):
             restated[refitted] |= ~np.isclose(objects[name][refitted], before[name][refitted], rtol=1e-6, atol=1e-6)
         slots = np.flatnonzero(((added > 0) | self._rewritten | restated) & (objects["id"] > 0))
         slots = slots[np.argsort(objects["id"][slots])]
 
         split_from, merged_into = np.zeros(size, np.int64), np.zeros(size, np.int64)
-        left, joined, ids = scene.origin[self._removed], scene.owner[self._removed], objects["id"]
+        left, joined, ids = work.origin[self._removed], work.owner[self._removed], objects["id"]
         child, parent = commonest(joined, left, ids)
         split_from[child] = np.where(before["version"][child] == 0, ids[parent], 0)
         parent, child = commonest(left, joined, ids)
         merged_into[parent] = np.where(objects["members"][parent] == 0, ids[child], 0)
 
         changes = np.empty(len(slots), encode.CHANGE)
-        changes["slot"], changes["members"] = slots, before["members"][slots]
+        changes["slot"], changes["members"], changes["proof"] = slots, before["members"][slots], proofs[slots]
         changes["added"], changes["removed"], changes["rescored"] = added[slots], removed[slots], rescored[slots]
         changes["split_from"], changes["merged_into"] = split_from[slots], merged_into[slots]
         ended = np.where(merged_into[slots] > 0, EventType.MERGED, EventType.UPDATED)
@@ -116,33 +118,33 @@ class Outcome:
         counters.created, counters.merged = kinds[EventType.CREATED], kinds[EventType.MERGED]
         counters.updated = int(event_counts(self._changes).sum()) - counters.created - counters.merged
         counters.split, counters.moved = int((self._changes["split_from"] > 0).sum()), len(self._removed)
-        counters.reread += len(self._scene.rows) - self._scene.new
+        counters.reread += len(self._work.rows) - self._work.new
 
     def _entries(self) -> encode.Entries:
-        scene = self._scene
+        work = self._work
         ids = np.append(self._objects["id"], 0)  # the last stands for no object
         rows = np.concatenate([self._added, self._removed, self._rescored])
-        holder = np.concatenate([scene.owner[self._added], scene.origin[self._removed], scene.owner[self._rescored]])
-        other = np.concatenate([scene.origin[self._added], scene.owner[self._removed], scene.owner[self._rescored]])
+        holder = np.concatenate([work.owner[self._added], work.origin[self._removed], work.owner[self._rescored]])
+        other = np.concatenate([work.origin[self._added], work.owner[self._removed], work.owner[self._rescored]])
         order = order_by(ids[holder])
         items = np.full(len(rows) * encode.ENTRY.itemsize // 8, -1).view(encode.ENTRY)
         items["row"] = rows = rows[order]
-        items["other"], items["survey"] = ids[other[order]], scene.rows["survey"][rows]
-        text, flags = [name.encode() for name in scene.model.surveys], scene.rows["flags"][rows]
+        items["other"], items["survey"] = ids[other[order]], work.rows["survey"][rows]
+        text, flags = [name.encode() for name in work.model.surveys], work.rows["flags"][rows]
         for name, flag in (("id", TEXT_ID), ("exposure_id", TEXT_EXPOSURE), ("alias", TEXT_ALIAS)):
             at = np.flatnonzero(flags & flag)
             if len(at):
-                codes, index = np.unique(scene.rows[name][rows[at]], return_inverse=True)
+                codes, index = np.unique(work.rows[name][rows[at]], return_inverse=True)
                 items[name][at] = len(text) + index
-                text += scene.texts.decode(codes)
-        return encode.Entries(items, self._rows, scene.sky, text)
+                text += work.names.decode(codes)
+        return encode.Entries(items, self._rows, work.sky, text)
 
     def events(self, first_sequence: int, times_ms: tuple[int, int] | None) -> EventBlock:
-        scene, slots = self._scene, self._changes["slot"]
+        work, slots = self._work, self._changes["slot"]
         objects = self._objects.take(slots)
         ended = np.flatnonzero(objects["members"] == 0)
-        descriptions = describe(objects, scene.prior)
-        last = describe(scene.before.take(slots[ended]), scene.prior)
+        descriptions = describe(objects, work.prior)
+        last = describe(work.before.take(slots[ended]), work.prior)
         for name in _KEPT_WHEN_ENDED:
             descriptions[name][ended] = last[name]
         stamp = encode.Stamp(self._txn.totals.steps, first_sequence, times_ms)
@@ -150,28 +152,28 @@ class Outcome:
 
     @property
     def objects(self) -> Array:
-        """Those of the scene, with their ids and versions."""
+        """Those of the working set, with their ids and versions."""
         return self._objects
 
     def quiet_arrivals(self) -> Array:
         """The objects that came from another store, and get no event."""
-        arrived = self._scene.transferred & (self._objects["members"] > 0)
+        arrived = self._work.transferred & (self._objects["members"] > 0)
         arrived[self._changes["slot"]] = False
         return self._objects.compress(arrived)
 
     def write(self) -> None:
-        scene, txn, changes = self._scene, self._txn, self._changes
+        work, txn, changes = self._work, self._txn, self._changes
         objects = self._objects
         # One that is taken in and merged at once must still be known by its id.
-        anchored = np.union1d(self._shifted, np.flatnonzero(scene.transferred & (scene.home < 0)))
+        anchored = np.union1d(self._shifted, np.flatnonzero(work.transferred & (work.home < 0)))
         directory.put_anchors(txn, objects.take(anchored))
-        rewritten = self._rewritten | scene.transferred
-        keep = np.flatnonzero(rewritten[scene.owner] | (scene.owner != scene.origin))
-        rows, owner = self._rows.take(keep), scene.owner[keep]
+        rewritten = self._rewritten | work.transferred
+        keep = np.flatnonzero(rewritten[work.owner] | (work.owner != work.origin))
+        rows, owner = self._rows.take(keep), work.owner[keep]
         directory.put_aliases(txn, objects, rows, owner)
         for relation in ("split_from", "merged_into"):
             related = changes.compress(changes[relation] > 0)
             directory.put_lineage(txn, relation, objects["id"][related["slot"]], related[relation])
-        changed = scene.touched | (objects["flags"] != scene.before["flags"])
+        changed = work.touched | (objects["flags"] != work.before["flags"])
         changed[changes["slot"]] = True
-        file_changes(txn, scene.pages, Changes(objects, changed, rewritten, scene.home, self._home, rows, owner))
+        file_changes(txn, work.pages, Changes(objects, changed, rewritten, work.home, self._home, rows, owner))

@@ -4,34 +4,34 @@ from functools import partial
 
 import numpy as np
 
-from stream_xmatch._arrays import Floats, Groups, Ints, in_parts, join
-from stream_xmatch._engine.scene import Scene
-from stream_xmatch._model.placing import place
-from stream_xmatch._model.records import DUPLICATE, SKY
-from stream_xmatch._model.summary import anchors, project_groups
-from stream_xmatch._solve.bounds import Bounds
-from stream_xmatch._threads import in_threads
+from stream_xmatch._base.arrays import Floats, Groups, Ints, in_parts, join
+from stream_xmatch._base.threads import in_threads
+from stream_xmatch._core.objective import place
+from stream_xmatch._core.records import DUPLICATE, SKY
+from stream_xmatch._core.solve.bounds import Bounds
+from stream_xmatch._core.summary import anchors, project_groups
+from stream_xmatch._engine.working_set import WorkingSet
 
 _JOB_ROWS = 16_000  # for one thread
 
 
-def fresh_margins(scene: Scene, slots: Ints) -> Floats:
+def fresh_margins(work: WorkingSet, slots: Ints) -> Floats:
     """Of objects that are stored and not opened."""
-    parts = in_parts(slots, scene.objects["members"][slots], _JOB_ROWS)
-    return np.concatenate(in_threads(partial(_margins, scene), parts))
+    parts = in_parts(slots, work.objects["members"][slots], _JOB_ROWS)
+    return np.concatenate(in_threads(partial(_margins, work), parts))
 
 
-def _margins(scene: Scene, slots: Ints) -> Floats:
-    stored, stored_index = scene.history(slots)
-    index_of = np.full(len(scene.objects), -1)
+def _margins(work: WorkingSet, slots: Ints) -> Floats:
+    stored, stored_index = work.history(slots)
+    index_of = np.full(len(work.objects), -1)
     index_of[slots] = np.arange(len(slots))
-    new = scene.members(slots)
-    sky = join([place(stored, scene.model), scene.sky.take(new)], SKY)
-    index = np.concatenate([stored_index, index_of[scene.owner[new]]])
-    matched = np.flatnonzero(np.concatenate([stored["flags"] & DUPLICATE == 0, scene.matched[new]]))
+    new = work.members(slots)
+    sky = join([place(stored, work.model), work.sky.take(new)], SKY)
+    index = np.concatenate([stored_index, index_of[work.owner[new]]])
+    matched = np.flatnonzero(np.concatenate([stored["flags"] & DUPLICATE == 0, work.matched[new]]))
     objects = Groups.by(index[matched], matched)
-    points = project_groups(sky.take(objects.members), objects.bounds, anchors(scene.objects, slots))
+    points = project_groups(sky.take(objects.members), objects.bounds, anchors(work.objects, slots))
     margins = np.empty(len(slots))
-    for prior, alike in scene.by_prior(slots):
+    for prior, alike in work.by_prior(slots):
         margins[alike] = Bounds(int(objects.sizes.max()), prior).margins(points, objects.bounds, alike)
     return margins

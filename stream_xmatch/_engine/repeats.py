@@ -9,9 +9,9 @@ from typing import Protocol
 
 import numpy as np
 
-from stream_xmatch._arrays import Array, Bools, Ints
+from stream_xmatch._base.arrays import Array, Bools, Ints
+from stream_xmatch._core.photometry import has_flux, photometry_in
 from stream_xmatch._engine.screening import Screened
-from stream_xmatch._model.photometry import has_flux, photometry_in
 from stream_xmatch._store.index import fingerprints
 
 _CONFLICT = (

@@ -3,64 +3,66 @@
 It reads summaries, and the histories that are due. It changes members, scores, densities, margins and proofs.
 """
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import numpy as np
 
-from stream_xmatch._arrays import Bools, Groups, Ints
+from stream_xmatch._base.arrays import Bools, Groups, Ints
+from stream_xmatch._core.records import RESTRICTED
+from stream_xmatch._core.solve.solver import Tally
+from stream_xmatch._core.solve.tolerances import SAFE_MARGIN, STORAGE_LOSS
 from stream_xmatch._engine import planning
 from stream_xmatch._engine.counters import Counters
-from stream_xmatch._engine.draft import Draft
 from stream_xmatch._engine.effort import Effort
 from stream_xmatch._engine.learning import Learning
 from stream_xmatch._engine.planning import Plan
 from stream_xmatch._engine.regrouping import regroup
 from stream_xmatch._engine.renewal import fresh_margins
 from stream_xmatch._engine.rules import Action, Rules, verdicts
-from stream_xmatch._solve.solver import Work
-from stream_xmatch._solve.tolerances import SAFE_MARGIN, STORAGE_LOSS
+from stream_xmatch._engine.writable_set import WritableSet
 
 
-def review(draft: Draft, effort: Effort, counters: Counters, told: Ints | None = None) -> Work:
-    learning = Learning(draft, effort, told)
+def review(work: WritableSet, effort: Effort, counters: Counters, told: Ints | None = None) -> None:
+    learning = Learning(work, effort, told)
     learning.apply_to_young()
-    plan = planning.plan(draft, effort)
-    plan = _renew(draft, plan, learning, counters)
-    components, solved_exactly, work = _solve(draft, plan, learning, effort)
+    plan = planning.plan(work, effort)
+    plan = _renew(work, plan, learning, counters)
+    components, solved_exactly, tally = _solve(work, plan, learning, effort)
     proved, paths = verdicts(plan.actions, plan.closed, solved_exactly)
-    draft.set_status(components.members, *Rules(draft, effort).statuses(components, plan.closed, proved, paths))
+    flags, own_paths = Rules(work, effort).statuses(components, plan.closed, proved, paths)
+    work.set_status(components.members, flags, own_paths)
     counters.components, counters.proved = len(components), int(proved.sum())
     counters.clear, counters.exact, counters.deep = np.bincount(paths, minlength=3).tolist()
-    counters.programs, counters.branched = work.programs, work.branched
-    return work
+    counters.restricted = int((flags[components.bounds[:-1]] & RESTRICTED != 0).sum())
+    vars(counters).update(asdict(tally))
 
 
-def _renew(draft: Draft, plan: Plan, learning: Learning, counters: Counters) -> Plan:
+def _renew(work: WritableSet, plan: Plan, learning: Learning, counters: Counters) -> Plan:
     """Gives lone objects new margins. Returns the plan with those that turn out unsound to be solved."""
     chosen = np.flatnonzero(plan.actions == Action.RENEW)
     if not len(chosen):
         return plan
     slots = plan.components.firsts[chosen]
     learning.apply(Groups.apart(slots))
-    margins = fresh_margins(draft, slots)
+    margins = fresh_margins(work, slots)
     sound = margins - STORAGE_LOSS > SAFE_MARGIN
-    draft.set_reviewed(slots[sound], margins[sound])
-    counters.reread += int(draft.before["members"][slots].sum())
+    work.set_reviewed(slots[sound], margins[sound])
+    counters.reread += int(work.before["members"][slots].sum())
     actions = plan.actions.copy()
     actions[chosen[~sound]] = Action.SOLVE
     return replace(plan, actions=actions)
 
 
-def _solve(draft: Draft, plan: Plan, learning: Learning, effort: Effort) -> tuple[Groups, Bools, Work]:
+def _solve(work: WritableSet, plan: Plan, learning: Learning, effort: Effort) -> tuple[Groups, Bools, Tally]:
     """Returns the components' objects afterwards, and which components a solution proved."""
-    problems = planning.problems(draft, plan, effort)
+    problems = planning.problems(work, plan, effort)
     proved = np.zeros(len(plan.components), bool)
     if not len(problems.slots):
-        return plan.components, proved, Work()
+        return plan.components, proved, Tally()
     learning.apply(problems.slots)
-    result = regroup(draft, problems, effort)
+    result = regroup(work, problems, effort)
     proved[problems.component[result.proved]] = True
-    component_of: Ints = plan.components.group_of(len(draft.objects))
+    component_of: Ints = plan.components.group_of(len(work.objects))
     component_of[result.slots] = problems.component[result.problem]
-    living = np.flatnonzero((component_of >= 0) & (draft.objects["members"] > 0))
-    return Groups.by(component_of[living], living), proved, result.work
+    living = np.flatnonzero((component_of >= 0) & (work.objects["members"] > 0))
+    return Groups.by(component_of[living], living), proved, result.tally

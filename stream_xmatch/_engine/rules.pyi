@@ -1,9 +1,9 @@
 from enum import IntEnum
 from typing import final
 
-from stream_xmatch._arrays import Bools, Bytes, Groups, Ints
+from stream_xmatch._base.arrays import Bools, Bytes, Groups, Ints
 from stream_xmatch._engine.effort import Effort
-from stream_xmatch._engine.scene import Scene
+from stream_xmatch._engine.working_set import WorkingSet
 
 class Action(IntEnum):
     KEEP = 0
@@ -14,7 +14,7 @@ class Action(IntEnum):
 
 @final
 class Rules:
-    def __init__(self, scene: Scene, effort: Effort) -> None: ...
+    def __init__(self, work: WorkingSet, effort: Effort) -> None: ...
     def frontier(self, components: Groups) -> Ints: ...
     def actions(self, components: Groups) -> tuple[Bytes, Bools]: ...
     def due(self, contests: Groups) -> Bools: ...

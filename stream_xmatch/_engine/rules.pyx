@@ -1,23 +1,23 @@
 """The rules of a review: what to load, what to do with each component, and what has then been proved.
 
-Each public method is one loop over groups of slots. Nothing here changes the scene.
+Each public method is one loop over groups of slots. Nothing here changes the working set.
 """
 
 cimport cython
 from libc.math cimport isfinite
 from libc.stdint cimport int64_t, uint8_t
 
-from stream_xmatch._hashing cimport spread_one
-from stream_xmatch._model.plane cimport chord
-from stream_xmatch._model.records cimport ARCSEC, MOVES, TAILED, Summary
-from stream_xmatch._model.summary cimport anchor
+from stream_xmatch._base.hashing cimport spread_one
+from stream_xmatch._core.plane cimport chord
+from stream_xmatch._core.records cimport ARCSEC, MOVES, TAILED, Summary
+from stream_xmatch._core.summary cimport anchor
 
 import numpy as np
 
-from stream_xmatch import _limits
+from stream_xmatch._base import limits
 from stream_xmatch._engine import effort as efforts
-from stream_xmatch._model import records
-from stream_xmatch._solve import enumeration, tolerances
+from stream_xmatch._core import records
+from stream_xmatch._core.solve import enumeration, tolerances
 
 
 cpdef enum Action:  # what is done with a component
@@ -34,14 +34,15 @@ cdef enum:
 cdef double CERTAIN = 6.5  # a margin at which no member's probability is in doubt, so that none needs revising
 cdef double SAFE_MARGIN = tolerances.SAFE_MARGIN
 cdef int64_t YOUNG = efforts.YOUNG
-cdef int64_t MAX_POINTS = enumeration.MAX_POINTS, MAX_DETECTIONS = _limits.MAX_OBJECT_DETECTIONS
+cdef int64_t MAX_POINTS = enumeration.MAX_POINTS, MAX_DETECTIONS = limits.MAX_OBJECT_DETECTIONS
 cdef uint8_t PROVED = records.PROVED, OVER_BUDGET = records.OVER_BUDGET
+cdef uint8_t GLOBAL = records.GLOBAL, RESTRICTED = records.RESTRICTED
 cdef uint8_t CLEAR = records.CLEAR, EXACT = records.EXACT, DEEP = records.DEEP
 
 cdef struct Facts:  # of a group of objects
     int64_t first  # slot
     int64_t objects, detections, deepest
-    double pressure, patience  # the work that it has earned, and that which a re-solve takes
+    double credit, cost  # the work that it has earned, and that which a re-solve takes
     int traits  # of any of them
     bint touched  # any of them
     bint over_budget  # any of them, when it was last tried
@@ -51,7 +52,7 @@ cdef struct Facts:  # of a group of objects
 
 @cython.final
 cdef class Rules:
-    """Holds for the scene as it was when this was made."""
+    """Holds for the working set as it was when this was made."""
 
     cdef const Summary[::1] objects
     cdef const uint8_t[::1] touched, surrounded, opened
@@ -59,25 +60,25 @@ cdef class Rules:
     cdef int64_t group_objects
     cdef int64_t[4] greatest_depth  # by traits
 
-    def __init__(self, scene, effort):
-        self.objects, self.touched = scene.objects, scene.touched
-        self.surrounded, self.opened = scene.surrounded, scene.opened
+    def __init__(self, work, effort):
+        self.objects, self.touched = work.objects, work.touched
+        self.surrounded, self.opened = work.surrounded, work.opened
         self.thorough, self.group_objects = effort.thorough, effort.group_objects
         self.greatest_depth = [enumeration.greatest_depth(effort.budget, traits) for traits in range(4)]
 
     cdef Facts facts(self, const int64_t[::1] slots, Py_ssize_t start, Py_ssize_t end) noexcept:
         cdef Facts group
         group.first, group.objects = slots[start], end - start
-        group.detections = group.deepest = group.pressure = group.patience = group.traits = 0
+        group.detections = group.deepest = group.credit = group.cost = group.traits = 0
         group.touched = group.over_budget = False
         group.surrounded = group.flat = True
         for i in range(start, end):
             obj = &self.objects[slots[i]]
             group.detections += obj.n
             group.deepest = max(group.deepest, obj.n)
-            group.pressure += obj.pressure
+            group.credit += obj.credit
             # The jitter keeps objects of equal age from falling due together.
-            group.patience += obj.n * (0.75 + (spread_one(obj.id) >> 40 & 1023) / 2048.0)
+            group.cost += obj.n * (0.75 + (spread_one(obj.id) >> 40 & 1023) / 2048.0)
             group.traits |= obj.traits & (TAILED | MOVES)
             group.touched |= self.touched[slots[i]]
             group.over_budget |= obj.flags & OVER_BUDGET != 0
@@ -112,12 +113,12 @@ cdef class Rules:
     cdef bint is_sound(self, Facts group) noexcept:
         """It is one object whose margin stands, so its history could change nothing."""
         cdef double enough = CERTAIN if group.deepest <= YOUNG else SAFE_MARGIN
-        return group.objects == 1 and self.objects[group.first].margin > enough and isfinite(group.pressure)
+        return group.objects == 1 and self.objects[group.first].margin > enough and isfinite(group.credit)
 
     cdef bint is_due(self, Facts group) noexcept:
         if not group.touched or self.is_sound(group):
             return False
-        return group.deepest <= YOUNG or group.pressure >= group.patience
+        return group.deepest <= YOUNG or group.credit >= group.cost
 
     cdef Action action(self, Facts component) noexcept:
         if self.is_sound(component):
@@ -130,7 +131,7 @@ cdef class Rules:
             return WAIT
         if component.traits & TAILED or component.deepest <= YOUNG:
             return SOLVE
-        return RENEW if isfinite(component.pressure) and not self.opened[component.first] else SOLVE
+        return RENEW if isfinite(component.credit) and not self.opened[component.first] else SOLVE
 
     def frontier(self, components):
         """The slots to load around: where a component may yet be proved, or a proof may no longer stand."""
@@ -174,14 +175,14 @@ cdef class Rules:
         cdef bint has_news
         for c in range(len(bounds) - 1):
             if proved[c]:
-                verdict = PROVED
+                verdict = PROVED | (RESTRICTED if self.facts(slots, bounds[c], bounds[c + 1]).traits else GLOBAL)
             elif closed[c] and bounds[c + 1] - bounds[c] == 1:
                 verdict = 0  # its margin may yet prove it
             else:
                 verdict = OVER_BUDGET
             for i in range(bounds[c], bounds[c + 1]):
                 obj = &self.objects[slots[i]]
-                new_flags[i] = obj.flags & ~(PROVED | OVER_BUDGET) | verdict
+                new_flags[i] = obj.flags & ~(PROVED | OVER_BUDGET | GLOBAL | RESTRICTED) | verdict
                 has_news = self.touched[slots[i]] or (obj.flags ^ verdict) & PROVED
                 new_paths[i] = paths[c] if has_news else obj.path
         return new_flags.base, new_paths.base

@@ -1,6 +1,6 @@
 """Turns a batch into rows, and sets aside those that are unusable in themselves.
 
-It reads the batch. It adds surveys and text to the transaction.
+It reads the batch. It adds surveys to the model, and text to the names.
 """
 
 import json
@@ -8,28 +8,21 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from stream_xmatch._arrays import Array, Bools, Floats, Ints, distinct
-from stream_xmatch._errors import InputError
-from stream_xmatch._limits import MAX_ERROR_ARCSEC, MAX_ID_BYTES, MAX_MJD, MAX_MOTION_MAS, MAX_SURVEYS, MIN_ERROR_ARCSEC
-from stream_xmatch._model.detections import MOTION, SOLAR_SYSTEM, TAI, Batch, Detections, Reject
-from stream_xmatch._model.ids import MISSING, TEXT, Ids
-from stream_xmatch._model.photometry import photometry_in
-from stream_xmatch._model.records import HAS_ALIAS, ROW, TEXT_ALIAS, TEXT_EXPOSURE, TEXT_ID
-from stream_xmatch._model.settings import Model, Settings
-from stream_xmatch._model.sky import covariances, survey_setting, wrapped
-from stream_xmatch._store.dictionary import Texts
-from stream_xmatch._store.store import Transaction
+from stream_xmatch._base.arrays import Array, Bools, Floats, Ints
+from stream_xmatch._base.limits import MAX_ERROR_ARCSEC, MAX_ID_BYTES, MAX_MJD, MAX_MOTION_MAS, MIN_ERROR_ARCSEC
+from stream_xmatch._core.detections import MOTION, SOLAR_SYSTEM, TAI, Batch, Detections, Reject
+from stream_xmatch._core.ids import MISSING, TEXT, Ids, is_unfit
+from stream_xmatch._core.objective import covariances
+from stream_xmatch._core.photometry import photometry_in
+from stream_xmatch._core.records import HAS_ALIAS, ROW, TEXT_ALIAS, TEXT_EXPOSURE, TEXT_ID
+from stream_xmatch._core.settings import Model
+from stream_xmatch._core.sky import survey_setting, wrapped
+from stream_xmatch._engine.calibration import Calibration
+from stream_xmatch._store.names import Names
 
 _MAX_CORRELATION = 0.999999
 _MAX_AXIS_RATIO = 1e4
 _LEAST_MOTION_ERROR = 1e-6  # mas a year
-
-
-def _unfit_text(text: str | None) -> bool:
-    try:
-        return text is not None and len(text.encode()) > MAX_ID_BYTES
-    except UnicodeEncodeError:
-        return True
 
 
 def _as_json(detections: Detections, row: int) -> bytes:
@@ -51,7 +44,7 @@ def unusable_rows(detections: Detections, model: Model) -> list[tuple[Bools, str
         if required:
             faults.append((ids.kinds == MISSING, "id", lambda _: f"{name} is missing"))
         if ids.text is not None:
-            unfit = np.array([_unfit_text(text) for text in ids.text], bool)
+            unfit = np.array([is_unfit(text) for text in ids.text], bool)
             faults.append((unfit, "id", lambda _: f"{name} is over {MAX_ID_BYTES} bytes, or is not valid Unicode"))
 
     unnamed = np.array([name not in model.surveys for name in d.surveys], bool)[d.survey]
@@ -109,14 +102,6 @@ def errors_out_of_range(rows: Array, model: Model) -> tuple[Bools, Callable[[int
     )
 
 
-def model_for(detections: Detections, model: Model, settings: Settings) -> Model:
-    present = [detections.surveys[i] for i in distinct(detections.survey).tolist()]
-    model = model.meeting([name for name in present if name and not _unfit_text(name)], settings)
-    if len(model.surveys) > MAX_SURVEYS:
-        raise InputError(f"a store holds at most {MAX_SURVEYS:,} surveys; is the survey column really a survey's name?")
-    return model
-
-
 def quoted_rows(detections: Detections, model: Model) -> Array:
     """ROW records with everything but ids."""
     d, rows = detections, np.zeros(len(detections), ROW)
@@ -145,27 +130,27 @@ class Screened:
     """`rows` are the batch's usable detections, and `source` their places in it. `published` ones are past limits."""
 
     def __init__(
-        self, txn: Transaction, texts: Texts, batch: Batch, settings: Settings, *, published: bool = False
+        self, model: Model, names: Names, batch: Batch, calibration: Calibration, *, published: bool = False
     ) -> None:
         self._batch = batch
         self._refused: dict[int, tuple[str, str]] = {}
         d, self.source = batch.detections, np.arange(len(batch.detections))
-        for faulty, code, reason in unusable_rows(d, model_for(d, txn.model, settings)):
+        for faulty, code, reason in unusable_rows(d, calibration.covering(model, d)):
             self.set_aside(np.flatnonzero(faulty), code, reason)
         if self._refused:
             self.source = np.delete(self.source, list(self._refused))
             d = d[self.source]
         # Only surveys with a usable detection enter the store.
-        txn.model = model_for(d, txn.model, settings)
-        rows = quoted_rows(d, txn.model)
-        limited = not published and any(survey.max_error for survey in txn.model.surveys.values())
+        self.model = model = calibration.admitting(model, d)
+        rows = quoted_rows(d, model)
+        limited = not published and any(survey.max_error for survey in model.surveys.values())
         for check in (errors_out_of_range, _too_poor) if limited else (errors_out_of_range,):
-            faulty, reason = check(rows, txn.model)
+            faulty, reason = check(rows, model)
             if faulty.any():
                 self.set_aside(np.flatnonzero(faulty), "error", reason)
                 self.source, d, rows = self.source[~faulty], d[~faulty], rows.compress(~faulty)
         for name, ids in (("id", d.detection_id), ("exposure_id", d.exposure_id), ("alias", d.survey_object_id)):
-            rows[name] = texts.encode(txn, ids)
+            rows[name] = names.encode(ids)
         self.rows = rows
 
     def set_aside(self, faulty: Ints, code: str, reason: Callable[[int], str]) -> None:

@@ -101,8 +101,8 @@ class Audit:
 
     def conclude(self) -> Iterator[str]:
         for store, sequences in zip(self._stores, self._sequences, strict=True):
-            for parcel in store.outbox():
-                for event in decode_events(parcel.events):
+            for entry in store.outbox():
+                for event in decode_events(entry.events):
                     if not sequences.have[event["sequence"]]:
                         self.waiting += 1
                         yield from self._apply(sequences, event)

@@ -1,6 +1,6 @@
 from enum import IntEnum
 
-from stream_xmatch._arrays import Array, Ints
+from stream_xmatch._base.arrays import Array, Ints
 from stream_xmatch._events.encode import Entries, Stamp
 
 class EventType(IntEnum):
@@ -11,4 +11,4 @@ class EventType(IntEnum):
 def event_counts(changes: Array) -> Ints: ...
 def write_events(
     changes: Array, objects: Array, descriptions: Array, entries: Entries, stamp: Stamp
-) -> tuple[bytes, Ints, Ints]: ...
+) -> tuple[bytes, Ints]: ...

@@ -5,12 +5,13 @@ from libc.math cimport NAN, isnan, sqrt
 from libc.stdint cimport int64_t, uint8_t, uint64_t
 from libc.string cimport memcpy
 
-from stream_xmatch._model.records cimport BAND_BYTES, Description, Row, Sky, Summary
+from stream_xmatch._core.records cimport BAND_BYTES, Description, Row, Sky, Summary
 
 import numpy as np
 
-from stream_xmatch._arrays import offsets
-from stream_xmatch._model import detections, records
+from stream_xmatch._base.arrays import offsets
+from stream_xmatch._core import detections, records
+from stream_xmatch._core.proofs import PROOFS
 
 
 cpdef enum EventType:
@@ -19,7 +20,7 @@ cpdef enum EventType:
 cdef enum:
     ENTRIES_PER_EVENT = 500  # a larger change goes out as several versions, so that none outgrows a Kafka message
     # The most that each takes, apart from text.
-    EVENT_BYTES = 320
+    EVENT_BYTES = 336
     ENTRY_BYTES = 240
 
 cdef enum:  # an event's lists
@@ -29,7 +30,7 @@ cdef int TAI = detections.TAI, DUPLICATE = records.DUPLICATE, HAS_ALIAS = record
 cdef int PROVED = records.PROVED, SOLAR = records.SOLAR
 
 cdef packed struct Change:  # encode.CHANGE
-    int64_t slot, type, members, added, removed, rescored, split_from, merged_into
+    int64_t slot, type, members, added, removed, rescored, split_from, merged_into, proof
 
 cdef packed struct Entry:  # encode.ENTRY
     int64_t row, other, survey, id, exposure_id, alias
@@ -115,8 +116,8 @@ cdef class _Output:
 @cython.final
 cdef class _EventWriter:
     cdef _Output out
-    cdef int64_t[::1] bounds, newer
-    cdef Py_ssize_t events, entries_used
+    cdef int64_t[::1] bounds
+    cdef Py_ssize_t events, entries_used, proof_texts
     cdef Py_ssize_t[3] lists  # the entries at which those of the present event begin
     cdef const Entry[::1] entries
     cdef const Row[::1] rows
@@ -130,12 +131,12 @@ cdef class _EventWriter:
         self.entries, self.rows, self.sky = entries.items, entries.rows, entries.sky
         self.step, self.first_sequence, self.counts = stamp.step, stamp.first_sequence, stamp.counts
         self.received_at_ms, self.decided_at_ms = stamp.times_ms or (-1, -1)
-        lengths = np.array([*map(len, entries.text), 0])  # the last stands for no text
-        self.text, self.text_bounds = b"".join(entries.text), offsets(lengths)
+        text, self.proof_texts = [*entries.text, *map(str.encode, PROOFS)], len(entries.text)
+        lengths = np.array([*map(len, text), 0])  # the last stands for no text
+        self.text, self.text_bounds = b"".join(text), offsets(lengths)
         names = ("survey", "id", "exposure_id", "alias", "survey", "id")  # two come again with the photometry
         text_bytes = sum([lengths[entries.items[name]].sum() for name in names])
         self.out, self.bounds = _Output(), np.zeros(events + 1, np.int64)
-        self.newer = np.empty(events, np.int64)
         self.out.data = np.empty(events * EVENT_BYTES + len(self.entries) * ENTRY_BYTES + text_bytes, np.uint8)
 
     cdef void change(self, const Change *change, const Summary *obj, const Description *description) noexcept nogil:
@@ -161,10 +162,10 @@ cdef class _EventWriter:
             self.summary(obj, description, members)
             self.out.time_or_null(self.received_at_ms)
             self.out.time_or_null(self.decided_at_ms)
-            start = self.out.size
-            self.newer_fields(description)
+            self.motion_and_densities(description)
             self.photometry_list()
-            self.newer[self.events] = self.out.size - start
+            self.out.present(True)
+            self.name(0, self.proof_texts + change.proof)
             self.events += 1
             self.bounds[self.events] = self.out.size
 
@@ -233,8 +234,7 @@ cdef class _EventWriter:
         self.out.integer(obj.path)
         self.out.byte(obj.flags & SOLAR != 0)
 
-    cdef void newer_fields(self, const Description *description) noexcept nogil:
-        """Those that format 1 lacks."""
+    cdef void motion_and_densities(self, const Description *description) noexcept nogil:
         self.out.real_or_null(description.pmra)
         self.out.real_or_null(description.pmdec)
         self.out.single_or_null(description.pmra_err)
@@ -272,10 +272,10 @@ cdef class _EventWriter:
 
 
 def write_events(changes, const Summary[::1] objects, const Description[::1] descriptions, entries, stamp):
-    """The events' bytes, where each starts followed by the length, and the size of each one's newer fields."""
+    """The events' bytes, and where each starts, followed by the length."""
     cdef _EventWriter writer = _EventWriter(event_counts(changes).sum(), entries, stamp)
     cdef const Change[::1] listed = changes
     with nogil:
         for i in range(len(listed)):
             writer.change(&listed[i], &objects[i], &descriptions[i])
-    return writer.out.data.base[:writer.out.size].tobytes(), writer.bounds.base, writer.newer.base
+    return writer.out.data.base[:writer.out.size].tobytes(), writer.bounds.base

@@ -6,9 +6,9 @@ from typing import Any, cast
 
 import fastavro
 
-from stream_xmatch._events.schema import load_schema
-from stream_xmatch._events.versions import defaults
-from stream_xmatch._model.events import EventBlock
+from stream_xmatch._base.schemas import load_schema
+from stream_xmatch._core.events import EventBlock
+from stream_xmatch._events.versions import FIELDS
 
 Event = dict[str, Any]
 
@@ -20,7 +20,7 @@ def event_schema() -> Any:
 
 def decode_event(body: bytes) -> Event:
     """Of any format. What an older one lacks is read from the defaults, and what is left of those is not read."""
-    return cast(Event, fastavro.schemaless_reader(io.BytesIO(body + defaults()), event_schema()))
+    return cast(Event, fastavro.schemaless_reader(io.BytesIO(body + bytes(FIELDS)), event_schema()))
 
 
 def decode_events(block: EventBlock) -> list[Event]:

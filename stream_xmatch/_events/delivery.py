@@ -1,25 +1,26 @@
-"""Takes parcels from a store's outbox to wherever events and rejects go."""
+"""Takes entries from a store's outbox to wherever events and rejects go."""
 
 from __future__ import annotations
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
-from stream_xmatch._errors import StoreError
-from stream_xmatch._limits import MAX_OUTBOX_BYTES
-from stream_xmatch._model.events import EventBlock
+from stream_xmatch._base.errors import StoreError
+from stream_xmatch._base.limits import MAX_OUTBOX_BYTES
+from stream_xmatch._core.events import EventBlock
 
 if TYPE_CHECKING:
-    from stream_xmatch._model.detections import Reject
-    from stream_xmatch._store.store import Parcel, Store
+    from stream_xmatch._core.detections import Reject
+    from stream_xmatch._store.store import OutboxEntry, Store
 
 log = logging.getLogger(__name__)
 
 EVENTS = "events:"  # begins the name of the position of each place that events have gone to
 EVENTS_TOPIC = EVENTS + "topic:"
 _REJECTS_STEP = "rejects:step"
-_FILED_STEP = "filed:step"  # parcels up to it are in a file, and wait only for a topic
+_FILED_STEP = "filed:step"  # outbox entries up to it are in a file, and wait only for a topic
 _REJECTS_TO_LOG = 5
 
 
@@ -33,8 +34,8 @@ class Sink:
     def start(self) -> dict[str, Any]:
         return {}
 
-    def send(self, step: int, events: EventBlock, rejects: Sequence[Reject]) -> dict[str, Any]:
-        """Returns once the parcel is durable. The oldest parcel may have arrived before a crash, and must not again."""
+    def send(self, entry: OutboxEntry) -> dict[str, Any]:
+        """Returns once the entry is durable. The oldest may have arrived before a crash, and must not again."""
         raise NotImplementedError
 
     def check_nothing_extra(self) -> None:
@@ -56,8 +57,23 @@ def warn_of_gap(place: str, last_sequence: int, events: EventBlock) -> None:
         )
 
 
+class RejectLog:
+    """Logs the first few rejects, and then one line each time their count doubles."""
+
+    def __init__(self, place: str) -> None:
+        self._place, self._count = place, 0
+
+    def add(self, rejects: Sequence[Reject]) -> None:
+        shown = rejects[: max(0, _REJECTS_TO_LOG - self._count)]
+        for reject in shown:
+            log.warning("set aside %s: %s", reject.origin, reject.reason)
+        before, self._count = self._count, self._count + len(rejects)
+        if len(shown) < len(rejects) and self._count.bit_length() > before.bit_length():
+            log.warning("%d records set aside so far; see %s", self._count, self._place)
+
+
 class Delivery:
-    """Sends what the outbox holds at once, and then each new parcel that it is given.
+    """Sends what the outbox holds at once, and then each new entry that it is given.
 
     Events stay in the outbox while a place that follows the store lacks them, so that its readers meet no gap. That is
     so with no sink for events, and with only a file for a store that has a topic.
@@ -71,14 +87,13 @@ class Delivery:
         self.absent_topic = None if has_topic else followed_topic(store)
         self._rejects_step: int = store.position(_REJECTS_STEP) or 0
         self._filed_step: int = 0 if has_topic else store.position(_FILED_STEP) or 0
-        self._logged = 0
         self.rejects_go_to = next(sink.rejects_go_to for sink in sinks if sink.rejects_go_to)
-        self.events_wait = False
+        self._reject_log, self.events_wait = RejectLog(self.rejects_go_to), False
         for sink in sinks:
             if positions := sink.start():
                 store.acknowledge(0, positions, sync=True)
-        for parcel in store.outbox():
-            self._send(parcel, sync=True)
+        for entry in store.outbox():
+            self._send(entry, sync=True)
         for sink in sinks:
             sink.check_nothing_extra()
             if positions := sink.catch_up():
@@ -96,37 +111,28 @@ class Delivery:
         for sink in self._sinks:
             sink.close()
 
-    def send(self, parcel: Parcel) -> None:
-        # The next step's synced write makes this acknowledgement durable, so at most one parcel is ever in doubt.
-        self._send(parcel, sync=False)
+    def send(self, entry: OutboxEntry) -> None:
+        # The next step's synced write makes this acknowledgement durable, so at most one entry is ever in doubt.
+        self._send(entry, sync=False)
         self._check_room()
 
-    def _send(self, parcel: Parcel, sync: bool) -> None:
-        rejects = parcel.rejects if parcel.step > self._rejects_step else []
-        is_due = self._takes_events and parcel.step > self._filed_step
-        events = parcel.events if is_due else EventBlock.empty(parcel.events.first_sequence)
-        if len(parcel.events) and (self.absent_topic or not self._takes_events):
+    def _send(self, entry: OutboxEntry, sync: bool) -> None:
+        rejects = entry.rejects if entry.step > self._rejects_step else []
+        is_due = self._takes_events and entry.step > self._filed_step
+        due = replace(entry, events=entry.events if is_due else EventBlock.empty(), rejects=rejects)
+        if len(entry.events) and (self.absent_topic or not self._takes_events):
             self.events_wait = True
         positions: dict[str, Any] = {}
-        if rejects or len(events):
+        if not due.is_empty:
             for sink in self._sinks:
-                positions |= sink.send(parcel.step, events, rejects)
+                positions |= sink.send(due)
         if rejects:
-            positions[_REJECTS_STEP] = self._rejects_step = parcel.step
-        if len(events) and self.absent_topic:
-            positions[_FILED_STEP] = self._filed_step = parcel.step
-        if positions or not (self.events_wait or parcel.is_empty):
-            self._store.acknowledge(0 if self.events_wait else parcel.step, positions, sync=sync)
-        self._report(rejects)
-
-    def _report(self, rejects: Sequence[Reject]) -> None:
-        shown = rejects[: max(0, _REJECTS_TO_LOG - self._logged)]
-        for reject in shown:
-            log.warning("set aside %s: %s", reject.origin, reject.reason)
-        before, self._logged = self._logged, self._logged + len(rejects)
-        # After the first few, one line each time the count doubles.
-        if len(shown) < len(rejects) and self._logged.bit_length() > before.bit_length():
-            log.warning("%d records set aside so far; see %s", self._logged, self.rejects_go_to)
+            positions[_REJECTS_STEP] = self._rejects_step = entry.step
+        if len(due.events) and self.absent_topic:
+            positions[_FILED_STEP] = self._filed_step = entry.step
+        if positions or not (self.events_wait or entry.is_empty):
+            self._store.acknowledge(0 if self.events_wait else entry.step, positions, sync=sync)
+        self._reject_log.add(rejects)
 
     def _check_room(self) -> None:
         if self.events_wait and (size := self._store.outbox_bytes()) > MAX_OUTBOX_BYTES:

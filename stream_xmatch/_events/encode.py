@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stream_xmatch._arrays import Array
+from stream_xmatch._base.arrays import Array
+from stream_xmatch._core.events import EventBlock
 from stream_xmatch._events.avro_writer import event_counts, write_events
-from stream_xmatch._model.events import EventBlock
+from stream_xmatch._events.versions import FIELDS
 
 # One object's change. The counts are of its entries, and `members` is its size before.
-CHANGE = np.dtype(
-    [(name, "i8") for name in ("slot", "type", "members", "added", "removed", "rescored", "split_from", "merged_into")]
-)
+_CHANGE_FIELDS = "slot", "type", "members", "added", "removed", "rescored", "split_from", "merged_into", "proof"
+CHANGE = np.dtype([(name, "i8") for name in _CHANGE_FIELDS])
 # An item of an event's lists. `other` is the object that it came from or went to. The names index `Entries.text`,
 # and are -1 for an integer id.
 ENTRY = np.dtype([(name, "i8") for name in ("row", "other", "survey", "id", "exposure_id", "alias")])
@@ -37,5 +37,5 @@ class Stamp:
 
 def encode_events(changes: Array, objects: Array, descriptions: Array, entries: Entries, stamp: Stamp) -> EventBlock:
     """`objects` and `descriptions` go with `changes`, and hold the state and the version after them."""
-    data, bounds, newer = write_events(changes, objects, descriptions, entries, stamp)
-    return EventBlock(stamp.first_sequence, np.repeat(objects["id"], event_counts(changes)), bounds, data, newer)
+    data, bounds = write_events(changes, objects, descriptions, entries, stamp)
+    return EventBlock(stamp.first_sequence, np.repeat(objects["id"], event_counts(changes)), bounds, data, FIELDS)

@@ -15,17 +15,17 @@ from typing import TYPE_CHECKING, Any, BinaryIO, cast
 import fastavro
 import orjson
 
-from stream_xmatch._errors import InputError, SettingsError, StoreError
+from stream_xmatch._base.errors import InputError, SettingsError, StoreError
+from stream_xmatch._core.detections import Reject
 from stream_xmatch._events import formats
 from stream_xmatch._events.decode import Event
 from stream_xmatch._events.delivery import EVENTS, Sink, warn_of_gap
 from stream_xmatch._events.journal import Journal
-from stream_xmatch._events.versions import as_current, as_format_1
-from stream_xmatch._model.detections import Reject
-from stream_xmatch._model.events import EventBlock
+from stream_xmatch._events.steps import with_fields
+from stream_xmatch._events.versions import FIELDS
 
 if TYPE_CHECKING:
-    from stream_xmatch._store.store import Store
+    from stream_xmatch._store.store import OutboxEntry, Store
 
 log = logging.getLogger(__name__)
 
@@ -86,6 +86,13 @@ def _read_avro(file: BinaryIO, path: Path) -> Iterator[Event]:
         raise InputError(f"{path} is damaged before byte {file.tell()}: {error}") from error
 
 
+def _fields_in(record: dict[str, Any]) -> int:
+    """Earlier releases recorded only the schema's fingerprint."""
+    if "fields" in record or not record:
+        return int(record.get("fields", FIELDS))
+    return next((n for n in range(FIELDS, 0, -1) if formats.schema_fingerprint(n) == record["form"]), FIELDS)
+
+
 class EventFile(Sink):
     takes_events = True
 
@@ -93,29 +100,31 @@ class EventFile(Sink):
         self._avro = is_avro(path)
         self._store = store
         self._journal = Journal(path, store, EVENTS + "file:", "--events")
-        self._form = formats.schema_fingerprint() if self._avro else "json"
-        # A container has one schema, so one that was begun in format 1 goes on in it.
-        self._format_1 = self._avro and self._journal.record.get("form") == formats.schema_fingerprint(format_1=True)
-        if self._format_1:
-            self._form = self._journal.record["form"]
+        # A container has one schema, so it goes on with the fields that it was begun with.
+        self._fields = _fields_in(self._journal.record) if self._avro else FIELDS
+        self._notes = {
+            "form": formats.schema_fingerprint(self._fields) if self._avro else "json",
+            "fields": self._fields,
+        }
+        if self._fields < FIELDS:
             log.warning("%s keeps the schema that it was begun with; only a new file gets the newer fields", path)
 
     def start(self) -> dict[str, Any]:
-        if self._journal.record.get("form", self._form) != self._form:
+        if self._journal.record.get("form") not in (None, self._notes["form"]):
             raise StoreError(f"{self._journal.path} was begun in another encoding or schema; give --events a new file")
         header = formats.container_header(self._store.id) if self._avro and not self._journal.size else b""
-        return self._journal.append(header, form=self._form, sequence=self._journal.record.get("sequence", 0))
+        return self._journal.append(header, **self._notes, sequence=self._journal.record.get("sequence", 0))
 
-    def send(self, step: int, events: EventBlock, rejects: Sequence[Reject]) -> dict[str, Any]:
-        if not len(events):
+    def send(self, entry: OutboxEntry) -> dict[str, Any]:
+        if not len(events := entry.events):
             return {}
         warn_of_gap(str(self._journal.path), self._journal.record["sequence"], events)
         data: bytes | memoryview
         if self._avro:
-            data = formats.container_block((as_format_1 if self._format_1 else as_current)(events), self._store.id)
+            data = formats.container_block(with_fields(events, self._fields), self._store.id)
         else:
             data = formats.json_lines(events)
-        return self._journal.append(data, form=self._form, sequence=events.first_sequence + len(events) - 1)
+        return self._journal.append(data, **self._notes, sequence=events.first_sequence + len(events) - 1)
 
     def check_nothing_extra(self) -> None:
         self._journal.check_nothing_extra()
@@ -132,11 +141,11 @@ class RejectFile(Sink):
         self._open = partial(Journal, path, store, "rejects:file:", "--rejects")
         self._journal = self._open() if path.exists() else None
 
-    def send(self, step: int, events: EventBlock, rejects: Sequence[Reject]) -> dict[str, Any]:
-        if not rejects:
+    def send(self, entry: OutboxEntry) -> dict[str, Any]:
+        if not entry.rejects:
             return {}
         self._journal = self._journal or self._open()
-        return self._journal.append("".join(_reject_line(step, reject) for reject in rejects).encode())
+        return self._journal.append(reject_lines(entry.step, entry.rejects))
 
     def check_nothing_extra(self) -> None:
         if self._journal:
@@ -145,6 +154,10 @@ class RejectFile(Sink):
     def close(self) -> None:
         if self._journal:
             self._journal.close()
+
+
+def reject_lines(step: int, rejects: Sequence[Reject]) -> bytes:
+    return "".join(_reject_line(step, reject) for reject in rejects).encode()
 
 
 def _reject_line(step: int, reject: Reject) -> str:

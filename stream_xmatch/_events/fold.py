@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, Self
 
-from stream_xmatch._errors import InputError
+from stream_xmatch._base.errors import InputError
 
 
 class Fold:

@@ -9,19 +9,19 @@ from itertools import pairwise
 import fastavro
 from fastavro.schema import fingerprint, to_parsing_canonical_form
 
+from stream_xmatch._core.events import EventBlock
 from stream_xmatch._events.steps import transcoder_of
-from stream_xmatch._events.versions import schema_of
-from stream_xmatch._model.events import EventBlock
+from stream_xmatch._events.versions import FIELDS, schema_of
 
 
 def schema_text() -> str:
-    return json.dumps(schema_of(format_1=False), separators=(",", ":"))
+    return json.dumps(schema_of(), separators=(",", ":"))
 
 
 @cache
-def schema_fingerprint(*, format_1: bool = False) -> str:
+def schema_fingerprint(fields: int = FIELDS) -> str:
     """Avro's CRC-64 fingerprint of the event schema, in hex."""
-    return fingerprint(to_parsing_canonical_form(schema_of(format_1=format_1)), "CRC-64-AVRO")
+    return fingerprint(to_parsing_canonical_form(schema_of(fields)), "CRC-64-AVRO")
 
 
 def _long(number: int) -> bytes:
@@ -47,7 +47,7 @@ def container_block(events: EventBlock, store_id: str) -> bytes:
 
 
 def json_lines(events: EventBlock) -> memoryview:
-    """Events that were queued in format 1 keep it, since a file may hold part of them already."""
+    """Events that an earlier release queued keep its fields, since a file may hold part of them already."""
     return transcoder_of(events).as_json_lines()[0].data
 
 

@@ -1,6 +1,6 @@
-"""A file that takes each of a store's parcels exactly once.
+"""A file that takes each of a store's outbox entries exactly once.
 
-The store records how much of the file is confirmed. After a crash the file may hold more: some or all of a parcel
+The store records how much of the file is confirmed. After a crash the file may hold more: some or all of an entry
 that is still in the outbox. Those bytes are compared and kept, never cut off, so a reader that follows the file sees
 nothing twice.
 """
@@ -17,7 +17,7 @@ from io import FileIO
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from stream_xmatch._errors import StoreError
+from stream_xmatch._base.errors import StoreError
 
 if TYPE_CHECKING:
     from stream_xmatch._store.store import Store

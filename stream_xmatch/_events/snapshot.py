@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from stream_xmatch._errors import InputError, SettingsError, StoreError
-from stream_xmatch._outputs.tables import write_tables
+from stream_xmatch._base.errors import InputError, SettingsError, StoreError
+from stream_xmatch._io.writers.tables import write_tables
 from stream_xmatch._store.queries import merges
 from stream_xmatch._store.store import Store
 from stream_xmatch._store.stores import in_transit, sender

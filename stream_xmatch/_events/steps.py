@@ -1,15 +1,16 @@
 """The event schema as the steps that a Transcoder follows."""
 
 import json
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
 import numpy as np
 
-from stream_xmatch._arrays import Ints
+from stream_xmatch._base.arrays import Ints
+from stream_xmatch._core.events import EventBlock
 from stream_xmatch._events.transcode import Code, Transcoder
-from stream_xmatch._events.versions import schema_of
-from stream_xmatch._model.events import EventBlock
+from stream_xmatch._events.versions import as_current, schema_of
 
 _NUMBERS = {"long": Code.LONG, "float": Code.FLOAT, "double": Code.DOUBLE}
 
@@ -71,12 +72,22 @@ class _Steps:
 
 
 @cache
-def _compiled(format_1: bool) -> tuple[Ints, bytes]:
+def _compiled(fields: int) -> tuple[Ints, bytes]:
     steps = _Steps()
-    steps.add(schema_of(format_1=format_1))
+    steps.add(schema_of(fields))
     steps.end()
     return np.array(steps.steps, np.int64), steps.literals
 
 
-def transcoder_of(events: EventBlock) -> Transcoder:
-    return Transcoder(*_compiled(events.newer is None), events.data, np.ascontiguousarray(events.bounds, np.int64))
+def transcoder_of(events: EventBlock, fields: int | None = None) -> Transcoder:
+    steps = _compiled(fields or events.fields)
+    return Transcoder(*steps, events.data, np.ascontiguousarray(events.bounds, np.int64))
+
+
+def with_fields(events: EventBlock, fields: int) -> EventBlock:
+    """For a file that was begun with only the first fields of the schema."""
+    events = as_current(events)
+    if fields == events.fields:
+        return events
+    data, bounds = transcoder_of(events, fields).without_the_rest()
+    return replace(events, data=data.tobytes(), bounds=bounds, fields=fields)

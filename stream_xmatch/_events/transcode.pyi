@@ -1,7 +1,7 @@
 from enum import IntEnum
 from typing import final
 
-from stream_xmatch._arrays import Bytes, Ints
+from stream_xmatch._base.arrays import Bytes, Ints
 
 class Code(IntEnum):
     LITERAL = 0
@@ -21,3 +21,4 @@ class Transcoder:
     def __init__(self, steps: Ints, literals: bytes, data: bytes, bounds: Ints) -> None: ...
     def as_json_lines(self) -> tuple[Bytes, Ints]: ...
     def without_lists(self) -> tuple[Bytes, Ints]: ...
+    def without_the_rest(self) -> tuple[Bytes, Ints]: ...

@@ -1,4 +1,4 @@
-"""Reads our own Avro events without making Python objects of them: to write them as JSON, or without their lists.
+"""Reads our own Avro events without making Python objects of them: to write them as JSON, or with less in them.
 
 It follows the steps that `steps.py` makes of the schema, and checks every read against the end of the event.
 """
@@ -10,7 +10,7 @@ from libc.string cimport memcpy
 import numpy as np
 import orjson
 
-from stream_xmatch._errors import StoreError
+from stream_xmatch._base.errors import StoreError
 
 
 cpdef enum Code:  # A step is (code, a, b). The text from a to b is that of the steps' literals.
@@ -23,7 +23,7 @@ cpdef enum Code:  # A step is (code, a, b). The text from a to b is that of the 
     END
 
 cdef enum:  # what a pass does
-    MEASURE, WRITE_JSON, DROP_LISTS
+    MEASURE, WRITE_JSON, DROP_LISTS, DROP_REST
 
 cdef enum:
     LONGEST_NUMBER = 25  # as text, with a comma
@@ -59,6 +59,12 @@ cdef class Transcoder:
         """The same events with every list empty, and where each starts."""
         self.out = np.empty(len(self.data) + SPARE, np.uint8)
         self._run(DROP_LISTS)
+        return self.out.base[:self.size], self.out_bounds.base
+
+    def without_the_rest(self):
+        """The same events without the fields that the steps do not cover, and where each starts."""
+        self.out = np.empty(len(self.data) + SPARE, np.uint8)
+        self._run(DROP_REST)
         return self.out.base[:self.size], self.out_bounds.base
 
     cdef _run(self, int task):
@@ -117,9 +123,9 @@ cdef class Transcoder:
                     self.damaged |= self._byte() != 0
                     step, copied = step + 1, self.at - 1
             else:
-                self.damaged = self.at != self.end
-                if task == DROP_LISTS:
-                    self._copy(copied, self.at)
+                self.damaged = self.at != self.end and task != DROP_REST
+                if task in (DROP_LISTS, DROP_REST):
+                    self._copy(copied if task == DROP_LISTS else self.bounds[event], self.at)
                 return
 
     cdef inline bint _has(self, int64_t size) noexcept nogil:
@@ -158,7 +164,7 @@ cdef class Transcoder:
             for piece in range((size + SPARE - 1) // SPARE):
                 done = piece * SPARE
                 memcpy(&self.out[self.size + done + SPARE - 1] - (SPARE - 1), &self.literals[start + done], SPARE)
-        if task != DROP_LISTS:
+        if task in (MEASURE, WRITE_JSON):
             self.size += size
 
     cdef inline void _real(self, bint single, int task) noexcept nogil:
@@ -207,7 +213,7 @@ cdef class Transcoder:
         if not self._has(size):
             return
         self.at += size
-        if task == DROP_LISTS:
+        if task in (DROP_LISTS, DROP_REST):
             return
         for i in range(self.at - size, self.at):
             plain &= (self.data[i] >= 32) & (self.data[i] != c'"') & (self.data[i] != c"\\")

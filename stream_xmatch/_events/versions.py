@@ -1,4 +1,4 @@
-"""Events of format 1, which have only the first fields of today's schema. Later fields default to one zero byte."""
+"""Events of earlier releases, which have only the first fields of today's schema. Later ones default to a zero byte."""
 
 from dataclasses import replace
 from functools import cache
@@ -6,38 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from stream_xmatch._arrays import offsets
-from stream_xmatch._events.schema import load_schema
-from stream_xmatch._model.events import EventBlock
+from stream_xmatch._base.arrays import offsets
+from stream_xmatch._base.schemas import load_schema
+from stream_xmatch._core.events import EventBlock
 
-_FORMAT_1_FIELDS = 27
+FIELDS = len(load_schema("association_event")["fields"])
 
 
 @cache
-def schema_of(*, format_1: bool) -> Any:
+def schema_of(fields: int = FIELDS) -> Any:
     schema = load_schema("association_event")
-    return {**schema, "fields": schema["fields"][:_FORMAT_1_FIELDS]} if format_1 else schema
-
-
-@cache
-def defaults() -> bytes:
-    """Appended to an event of format 1, they make it one of today's."""
-    return bytes(len(load_schema("association_event")["fields"]) - _FORMAT_1_FIELDS)
-
-
-def _rebuilt(events: EventBlock, bodies: list[bytes]) -> EventBlock:
-    return replace(events, bounds=offsets(np.array([*map(len, bodies)], np.int64)), data=b"".join(bodies))
+    return {**schema, "fields": schema["fields"][:fields]}
 
 
 def as_current(events: EventBlock) -> EventBlock:
-    if events.newer is not None:
+    if events.fields >= FIELDS:
         return events
-    padded = _rebuilt(events, [body + defaults() for body in events.bodies()])
-    return replace(padded, newer=np.full(len(events), len(defaults())))
-
-
-def as_format_1(events: EventBlock) -> EventBlock:
-    if events.newer is None:
-        return events
-    bodies = [body[:-newer] for body, newer in zip(events.bodies(), events.newer.tolist(), strict=True)]
-    return replace(_rebuilt(events, bodies), newer=None)
+    bodies = [body + bytes(FIELDS - events.fields) for body in events.bodies()]
+    bounds = offsets(np.array([*map(len, bodies)], np.int64))
+    return replace(events, bounds=bounds, data=b"".join(bodies), fields=FIELDS)

@@ -7,7 +7,7 @@ does not widen every search. Within a tier, a page that grows too full splits in
 import hpgeom
 import numpy as np
 
-from stream_xmatch._arrays import Array, Floats, Ints, distinct, find
+from stream_xmatch._base.arrays import Array, Floats, Ints, distinct, find
 
 TIERS = 4
 _TIER_REACH = np.array([8.0, 64.0, 512.0])  # arcsec

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from stream_xmatch._arrays import Array, Bools, Ints, runs
-from stream_xmatch._errors import StoreError
-from stream_xmatch._model.detections import SOLAR_SYSTEM
-from stream_xmatch._model.placing import place
-from stream_xmatch._model.records import DUPLICATE, HAS_ALIAS, MOVES, RECENT_EXPOSURES, SOLAR, TAILED, TEXT_ALIAS, Prior
-from stream_xmatch._model.sky import separation_arcsec, vectors_of
-from stream_xmatch._model.summary import describe, summarise
+from stream_xmatch._base.arrays import Array, Bools, Ints, runs
+from stream_xmatch._base.errors import StoreError
+from stream_xmatch._core.detections import SOLAR_SYSTEM
+from stream_xmatch._core.objective import place, priors_of
+from stream_xmatch._core.records import DUPLICATE, HAS_ALIAS, MOVES, RECENT_EXPOSURES, SOLAR, TAILED, TEXT_ALIAS
+from stream_xmatch._core.sky import separation_arcsec, vectors_of
+from stream_xmatch._core.summary import describe, summarise
 from stream_xmatch._store import keys
 from stream_xmatch._store.directory import RELATIONS
 from stream_xmatch._store.history import read_history
@@ -24,7 +24,7 @@ _EXAMPLES = 3
 
 def _faults(store: Store, objects: Array, home: Ints, rows: Array, owner: Ints) -> Iterator[tuple[Bools, str]]:
     """Which objects break each invariant."""
-    size, prior, sky = len(objects), Prior.of(store.model), place(rows, store.model)
+    size, prior, sky = len(objects), priors_of(store.model), place(rows, store.model)
     matched = rows["flags"] & DUPLICATE == 0
 
     def holding(faulty_rows: Array) -> Bools:
@@ -57,7 +57,7 @@ def _faults(store: Store, objects: Array, home: Ints, rows: Array, owner: Ints) 
         # Members that came since an object was last solved were weighted as they came, and a fresh fit differs.
         undated = holding(np.isnan(rows["mjd"]))
         reweighted = (objects["traits"] & TAILED != 0) | ((objects["traits"] & MOVES != 0) & undated)
-        close |= (reweighted | mixed) & (objects["pressure"] > 0) & (apart <= again["extent"] + 1e-6)
+        close |= (reweighted | mixed) & (objects["credit"] > 0) & (apart <= again["extent"] + 1e-6)
         yield ~close, "has a summary that its detections do not give"
         needed = separation_arcsec(vectors_of(sky), vectors_of(objects)[:, owner]) + sky["radius"]
         yield holding(needed > objects["reach"][owner] * 1.0001), "reaches less far than its detections"
@@ -114,13 +114,13 @@ def _check(store: Store) -> Iterator[str]:
     if living + ended != (owned := totals.last_object + totals.adopted - totals.departed):
         yield f"{owned:,} ids were published, but {living:,} live and {ended:,} were merged"
     sequence = 0
-    for parcel in store.outbox():
+    for entry in store.outbox():
         if (
-            parcel.events.first_sequence < sequence
-            or parcel.events.first_sequence + len(parcel.events) > totals.events + 1
+            entry.events.first_sequence < sequence
+            or entry.events.first_sequence + len(entry.events) > totals.events + 1
         ):
-            yield f"the outbox's events of step {parcel.step} are out of sequence"
-        sequence = parcel.events.first_sequence + len(parcel.events)
+            yield f"the outbox's events of step {entry.step} are out of sequence"
+        sequence = entry.events.first_sequence + len(entry.events)
 
 
 def check_store(store: Store) -> Iterator[str]:

@@ -13,7 +13,7 @@ from weakref import WeakSet
 
 import rocksdict
 
-from stream_xmatch._errors import StoreError
+from stream_xmatch._base.errors import StoreError
 from stream_xmatch._store import descriptors, witness
 from stream_xmatch._store.keys import HOT_PREFIXES
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from stream_xmatch._arrays import Array, Floats, Ints
-from stream_xmatch._model.records import HAS_ALIAS, TEXT_ALIAS
-from stream_xmatch._model.sky import vectors_of
+from stream_xmatch._base.arrays import Array, Floats, Ints
+from stream_xmatch._core.records import HAS_ALIAS, TEXT_ALIAS
+from stream_xmatch._core.sky import vectors_of
 from stream_xmatch._store import keys
 from stream_xmatch._store.database import Database, Writes
 from stream_xmatch._store.store import Transaction

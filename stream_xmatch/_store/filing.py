@@ -5,9 +5,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from stream_xmatch._arrays import Array, Bools, Ints, distinct, find, order_by, runs
-from stream_xmatch._hashing import spread
-from stream_xmatch._model.sky import vectors_of
+from stream_xmatch._base.arrays import Array, Bools, Ints, distinct, find, order_by, runs
+from stream_xmatch._base.hashing import spread
+from stream_xmatch._core.sky import vectors_of
 from stream_xmatch._store import cells, keys
 from stream_xmatch._store.history import numbered_keys, read_logs
 from stream_xmatch._store.packing import pack_groups

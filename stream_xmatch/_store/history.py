@@ -7,8 +7,8 @@ its page's log from entry `log_from` on. Rows that it left earlier, there or in 
 
 import numpy as np
 
-from stream_xmatch._arrays import Array, Ints, distinct, find, join, ranges
-from stream_xmatch._model.records import ROW
+from stream_xmatch._base.arrays import Array, Ints, distinct, find, join, ranges
+from stream_xmatch._core.records import ROW
 from stream_xmatch._store import keys
 from stream_xmatch._store.packing import unpack
 from stream_xmatch._store.pages import Pages

@@ -7,14 +7,14 @@ from collections import defaultdict
 
 import numpy as np
 
-from stream_xmatch._arrays import Array, Bools, Groups, Ints, find, join, lengths, order_by, runs
-from stream_xmatch._hashing import spread
-from stream_xmatch._model.photometry import has_flux
-from stream_xmatch._model.records import TEXT_EXPOSURE, TEXT_ID
+from stream_xmatch._base.arrays import Array, Bools, Groups, Ints, find, join, lengths, order_by, runs
+from stream_xmatch._base.hashing import spread
+from stream_xmatch._core.photometry import has_flux
+from stream_xmatch._core.records import TEXT_EXPOSURE, TEXT_ID
 from stream_xmatch._store import keys
 from stream_xmatch._store.database import Database
-from stream_xmatch._store.dictionary import namespace
 from stream_xmatch._store.filing import grouped
+from stream_xmatch._store.names import namespace
 from stream_xmatch._store.store import Transaction
 
 ENTRY = np.dtype([("low", "u1"), ("ra", "<f4"), ("dec", "<f4"), ("fingerprint", "<u4")])

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stream_xmatch._arrays import Array
+from stream_xmatch._base.arrays import Array
 
 FORMAT = b"Mformat"  # -> JSON: the format's version and the store's id
 MODEL = b"Mmodel"  # -> JSON
@@ -18,12 +18,12 @@ ALIAS = b"A"  # kind, the survey's object id, object -> nothing
 EXPOSURE = b"X"  # survey and kind, id -> its number
 CODE = b"T"  # text -> its code
 TEXT = b"t"  # code -> its text
-GROUND = b"G"  # page -> discs that a tile has ceded to the seam
-PARCEL = b"O"  # step -> events and rejects not yet delivered
-PARCEL_SIZE = b"o"  # step -> bytes
+CEDED = b"G"  # page -> discs that a tile has ceded to the seam
+OUTBOX = b"O"  # step -> events and rejects not yet delivered
+ENTRY_SIZE = b"o"  # step -> bytes
 # These are soon overwritten or deleted. In a column family of their own they seldom reach a table file, and do not
 # push history through compaction.
-HOT_PREFIXES = frozenset((FORMAT[:1], POSITION, PAGE, PARCEL, PARCEL_SIZE))
+HOT_PREFIXES = frozenset((FORMAT[:1], POSITION, PAGE, OUTBOX, ENTRY_SIZE))
 
 
 def pack(prefix: bytes, *columns: Array) -> list[bytes]:

@@ -1,6 +1,6 @@
 import numpy as np
 
-from stream_xmatch._arrays import Array, Bools, Ints
+from stream_xmatch._base.arrays import Array, Bools, Ints
 
 def pack_groups(records: Array, group: Ints, among: Ints | None = None) -> tuple[Ints, list[bytes]]: ...
 def unpack(values: list[bytes], dtype: np.dtype[np.void], wanted: Bools | None = None) -> tuple[Array, Ints]: ...

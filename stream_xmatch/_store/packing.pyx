@@ -10,9 +10,9 @@ from libc.string cimport memcpy, memset
 
 import numpy as np
 
-from stream_xmatch._arrays import order_by, runs
-from stream_xmatch._errors import StoreError
-from stream_xmatch._model.records import OBJECT, ROW
+from stream_xmatch._base.arrays import order_by, runs
+from stream_xmatch._base.errors import StoreError
+from stream_xmatch._core.records import OBJECT, ROW
 
 
 cdef enum:

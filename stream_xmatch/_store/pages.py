@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from stream_xmatch._arrays import Array, Floats, Ints, distinct, find
-from stream_xmatch._model.records import OBJECT
+from stream_xmatch._base.arrays import Array, Floats, Ints, distinct, find
+from stream_xmatch._core.records import OBJECT
 from stream_xmatch._store import cells, keys
 from stream_xmatch._store.database import Database
 from stream_xmatch._store.packing import unpack

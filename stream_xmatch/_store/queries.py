@@ -7,11 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stream_xmatch._arrays import Array, Bools, Floats, Ints, join
-from stream_xmatch._errors import InputError
-from stream_xmatch._model.ids import canonical
-from stream_xmatch._model.records import HAS_ALIAS, OBJECT, PROVED, SOLAR, TEXT_ALIAS, TEXT_ID, Prior
-from stream_xmatch._model.sky import (
+from stream_xmatch._base.arrays import Array, Bools, Floats, Ints, join
+from stream_xmatch._base.errors import InputError
+from stream_xmatch._core.ids import canonical
+from stream_xmatch._core.objective import Priors, priors_of
+from stream_xmatch._core.proofs import PROOFS, proofs_of
+from stream_xmatch._core.records import HAS_ALIAS, OBJECT, SOLAR, TEXT_ALIAS, TEXT_ID
+from stream_xmatch._core.sky import (
     DAYS_IN_A_YEAR,
     J2000_MJD,
     nearest_approach,
@@ -19,9 +21,8 @@ from stream_xmatch._model.sky import (
     unit_vectors,
     vectors_of,
 )
-from stream_xmatch._model.summary import describe
+from stream_xmatch._core.summary import describe
 from stream_xmatch._store import directory, index, keys
-from stream_xmatch._store.dictionary import code_of
 from stream_xmatch._store.history import read_history
 from stream_xmatch._store.pages import Pages, next_pages, walk
 from stream_xmatch._store.store import Store
@@ -62,13 +63,13 @@ class Cone:
         """Whether it has so many cells that reading the store in order is the better way."""
         return self.radius_arcsec > 20 * 3600
 
-    def separations(self, objects: Array, prior: Prior) -> Floats:
+    def separations(self, objects: Array, prior: Priors) -> Floats:
         first, last = objects["first_mjd"], np.fmax(objects["last_mjd"], _UNIX_MJD + time.time() / 86400)
         if self.mjd is not None:
             first = last = np.full(len(objects), self.mjd)
         return nearest_approach(describe(objects, prior), first, last, self.vector)
 
-    def holds(self, objects: Array, prior: Prior) -> Bools:
+    def holds(self, objects: Array, prior: Priors) -> Bools:
         return self.separations(objects, prior) <= self.radius_arcsec
 
 
@@ -99,7 +100,7 @@ def objects_in_cone(store: Store, cone: Cone) -> tuple[Array, Ints]:
         candidates = iter([Pages(store.db, reach).load_near(cone.vector, np.array([cone.radius_arcsec]))])
     found, homes = [], [np.empty(0, np.int64)]
     for objects, home in candidates:
-        inside = cone.holds(objects, Prior.of(store.model))
+        inside = cone.holds(objects, priors_of(store.model))
         found.append(objects.compress(inside))
         homes.append(home[inside])
     return join(found, OBJECT), np.concatenate(homes)
@@ -158,7 +159,7 @@ def heirs(stores: Sequence[Store], object_id: int) -> list[int]:
 
 def _stored_form(store: Store, name: str) -> tuple[int, bool] | None:
     value = canonical(name)
-    number = code_of(store.db, value) if isinstance(value, str) else value
+    number = store.names.code_of(value) if isinstance(value, str) else value
     return None if number is None else (number, isinstance(value, str))
 
 
@@ -191,5 +192,9 @@ def holders_of_alias(store: Store, name: str) -> list[int]:
     return holders
 
 
-def proved_objects(store: Store) -> int:
-    return sum(int((objects["flags"] & PROVED != 0).sum()) for _, objects in walk(store.db))
+def count_proofs(store: Store) -> list[int]:
+    """How many objects have each of PROOFS."""
+    counts = np.zeros(len(PROOFS), np.int64)
+    for _, objects in walk(store.db):
+        counts += np.bincount(proofs_of(objects, store.model), minlength=len(PROOFS))
+    return list(counts.tolist())

@@ -7,22 +7,24 @@ import os
 import shutil
 import tempfile
 import uuid
+import weakref
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
-from stream_xmatch._errors import StoreError
-from stream_xmatch._model.settings import Model
+from stream_xmatch._base.errors import StoreError
+from stream_xmatch._core.settings import Model
 from stream_xmatch._store import keys
 from stream_xmatch._store.cells import TIERS
 from stream_xmatch._store.database import Database, Writes
-from stream_xmatch._store.parcel import Parcel as Parcel
+from stream_xmatch._store.names import Names
+from stream_xmatch._store.outbox import OutboxEntry as OutboxEntry
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # RocksDB gets a folder of its own, so that users and other parts of the product may keep files beside it.
 _FOLDER = "rocksdb"
 _COPY_BYTES = 32 * 2**20
@@ -62,6 +64,8 @@ class Transaction(Writes):
         self.totals = copy.deepcopy(store.totals)
         self.totals.steps += 1
         self.model = self._stored_model = store.model
+        # In a cycle, all of a step's writes would stay in memory until the collector came.
+        self.names = Names(self.totals, self.db, weakref.proxy(self))
         self.buckets: dict[bytes, bytes] = {}  # of the index of ids, which one step may change twice
 
     def finish(self, positions: Mapping[str, Any] | None) -> None:
@@ -84,7 +88,7 @@ def _set_positions(writes: Writes, positions: Mapping[str, Any] | None) -> None:
             writes.put(key, _json(value))
 
 
-def first_writes() -> Writes:
+def _first_writes() -> Writes:
     writes = Writes()
     writes.put(keys.FORMAT, _json({"version": FORMAT_VERSION, "id": str(uuid.uuid4())}))
     writes.put(keys.MODEL, _json(Model().to_json()))
@@ -111,7 +115,12 @@ class Store:
         self.id: str = identity["id"]
         self.version: int = identity["version"]
         self._read_totals()
-        self._parcels = {keys.numbers_of(key)[0]: int(size) for key, size in db.scan(keys.PARCEL_SIZE)}
+        self._entries = {keys.numbers_of(key)[0]: int(size) for key, size in db.scan(keys.ENTRY_SIZE)}
+
+    @property
+    def names(self) -> Names:
+        """For reading. Each remembers what it has read, so none is kept."""
+        return Names(self.totals, self.db)
 
     def _read_totals(self) -> None:
         model, totals = map(json.loads, self.db.require_all([keys.MODEL, keys.TOTALS]))
@@ -144,7 +153,7 @@ class Store:
         db = Database(path / _FOLDER, read_only, among, salvage)
         try:
             if create and not read_only and db.get(keys.FORMAT) is None and next(db.entries(), None) is None:
-                db.write(first_writes(), sync=True)
+                db.write(_first_writes(), sync=True)
             store = cls(path, db)
             if not read_only:
                 store._migrate()
@@ -154,7 +163,7 @@ class Store:
             raise
 
     def _migrate(self) -> None:
-        """Every value of format 1 is valid in format 2. So one atomic write does it, and keeps older versions out."""
+        """Every value of an older format is valid in this one, so one write does it. That keeps older versions out."""
         if self.version < FORMAT_VERSION:
             writes = Writes()
             writes.put(keys.FORMAT, _json({"version": FORMAT_VERSION, "id": self.id}))
@@ -184,18 +193,18 @@ class Store:
         self._read_totals()
 
     def commit(
-        self, txn: Transaction, positions: Mapping[str, Any] | None, parcel: Parcel | None, *, sync: bool = True
+        self, txn: Transaction, positions: Mapping[str, Any] | None, entry: OutboxEntry | None, *, sync: bool = True
     ) -> None:
         """Writes state, input position and events in one atomic write."""
         txn.finish(positions)
-        value = parcel.encode() if parcel and not parcel.is_empty else b""
+        value = entry.encode() if entry and not entry.is_empty else b""
         if value:
-            txn.put(keys.key(keys.PARCEL, txn.totals.steps), value)
-            txn.put(keys.key(keys.PARCEL_SIZE, txn.totals.steps), str(len(value)).encode())
+            txn.put(keys.key(keys.OUTBOX, txn.totals.steps), value)
+            txn.put(keys.key(keys.ENTRY_SIZE, txn.totals.steps), str(len(value)).encode())
         self.db.write(txn, sync=sync)
         self.totals, self.model = txn.totals, txn.model
         if value:
-            self._parcels[txn.totals.steps] = len(value)
+            self._entries[txn.totals.steps] = len(value)
 
     def position(self, name: str) -> Any:
         value = self.db.get(keys.POSITION + name.encode(errors="surrogatepass"))
@@ -205,23 +214,23 @@ class Store:
         entries = self.db.scan(keys.POSITION + prefix.encode(errors="surrogatepass"))
         return {key[1:].decode(errors="surrogatepass"): json.loads(value) for key, value in entries}
 
-    def outbox(self) -> Iterator[Parcel]:
-        for step in list(self._parcels):
-            yield Parcel.decode(step, self.db.require_all([keys.key(keys.PARCEL, step)])[0])
+    def outbox(self) -> Iterator[OutboxEntry]:
+        for step in list(self._entries):
+            yield OutboxEntry.decode(step, self.db.require_all([keys.key(keys.OUTBOX, step)])[0])
 
     def outbox_bytes(self) -> int:
-        return sum(list(self._parcels.values()))
+        return sum(list(self._entries.values()))
 
     def acknowledge(self, step: int, positions: Mapping[str, Any] | None = None, sync: bool = False) -> None:
-        """Drops the parcels up to `step`, which have been delivered, and records where they went."""
-        delivered = [pending for pending in list(self._parcels) if pending <= step]
+        """Drops the outbox entries up to `step`, which have been delivered, and records where they went."""
+        delivered = [pending for pending in list(self._entries) if pending <= step]
         writes = Writes()
-        for kind in (keys.PARCEL, keys.PARCEL_SIZE):
+        for kind in (keys.OUTBOX, keys.ENTRY_SIZE):
             writes.delete_all([keys.key(kind, pending) for pending in delivered])
         _set_positions(writes, positions)
         self.db.write(writes, sync=sync)
         for pending in delivered:
-            del self._parcels[pending]
+            del self._entries[pending]
 
     def disk_bytes(self) -> int:
         total = 0

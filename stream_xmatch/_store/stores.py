@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from stream_xmatch._errors import StoreError
+from stream_xmatch._base.errors import StoreError
 from stream_xmatch._store.store import Store, is_store
 
 log = logging.getLogger(__name__)

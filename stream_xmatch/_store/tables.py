@@ -3,20 +3,23 @@
 from collections.abc import Iterator, Sequence
 from functools import reduce
 from operator import or_
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from stream_xmatch._arrays import Array, Bools, Ints, order_by
-from stream_xmatch._model import arrow, records
-from stream_xmatch._model.detections import MOTION, SOLAR_SYSTEM, TAI
-from stream_xmatch._model.photometry import band_names, quoted_fluxes
-from stream_xmatch._model.records import OBJECT, PATHS, ROW, Prior
-from stream_xmatch._model.sky import quoted_motions
-from stream_xmatch._model.summary import describe
-from stream_xmatch._store.dictionary import Texts
+from stream_xmatch._base.arrays import Array, Bools, Ints, order_by
+from stream_xmatch._core import arrow, records
+from stream_xmatch._core.detections import MOTION, SOLAR_SYSTEM, TAI
+from stream_xmatch._core.objective import priors_of
+from stream_xmatch._core.photometry import band_names, quoted_fluxes
+from stream_xmatch._core.proofs import PROOFS, proofs_of
+from stream_xmatch._core.records import OBJECT, PATHS, ROW
+from stream_xmatch._core.settings import Model
+from stream_xmatch._core.sky import quoted_motions
+from stream_xmatch._core.summary import describe
+from stream_xmatch._store.names import Names
 from stream_xmatch._store.queries import histories, parts
 from stream_xmatch._store.store import Store
 
@@ -32,6 +35,15 @@ _UNITS = {
 _ID_FLAGS = {"id": records.TEXT_ID, "exposure_id": records.TEXT_EXPOSURE, "alias": records.TEXT_ALIAS}
 
 
+class Source(Protocol):
+    """What gives records their meaning: a store, or the rows of a `match`."""
+
+    model: Model
+
+    @property
+    def names(self) -> Names: ...
+
+
 def table_of(columns: dict[str, Any]) -> pa.Table:
     arrays = [column if isinstance(column, pa.Array) else arrow.from_numbers(column) for column in columns.values()]
     fields = [
@@ -41,13 +53,13 @@ def table_of(columns: dict[str, Any]) -> pa.Table:
     return pa.Table.from_arrays(arrays, schema=pa.schema(fields))
 
 
-def _ids(store: Store, text_columns: int, rows: Array, name: str, missing: Bools | None = None) -> pa.Array:
+def _ids(store: Source, text_columns: int, rows: Array, name: str, missing: Bools | None = None) -> pa.Array:
     """Integers while the store has met only integers in this column, so that every part has the same type."""
     numbers = arrow.from_numbers(rows[name], missing)
     if not text_columns & _ID_FLAGS[name]:
         return numbers
     is_text = rows["flags"] & _ID_FLAGS[name] != 0
-    texts = arrow.from_text([text.decode() for text in Texts(store.db).decode(rows[name][is_text])])
+    texts = arrow.from_text([text.decode() for text in store.names.decode(rows[name][is_text])])
     return pc.replace_with_mask(numbers.cast(pa.string()), arrow.from_bools(is_text), texts.cast(pa.string()))
 
 
@@ -61,7 +73,7 @@ def photometry_columns(records: Array) -> dict[str, Any]:
     return {"band": bands, "flux_njy": flux, "flux_err_njy": error}
 
 
-def detection_table(store: Store, rows: Array, text_columns: int) -> pa.Table:
+def detection_table(store: Source, rows: Array, text_columns: int) -> pa.Table:
     """The errors are as quoted, so the table can be matched again under any settings."""
     flags = rows["flags"]
     return table_of(
@@ -89,8 +101,8 @@ def detection_table(store: Store, rows: Array, text_columns: int) -> pa.Table:
     )
 
 
-def object_table(store: Store, objects: Array, **extra: Array) -> pa.Table:
-    description = describe(objects, Prior.of(store.model))
+def object_table(store: Source, objects: Array, **extra: Array) -> pa.Table:
+    description = describe(objects, priors_of(store.model))
     return table_of(
         {
             "object_id": objects["id"],
@@ -112,6 +124,7 @@ def object_table(store: Store, objects: Array, **extra: Array) -> pa.Table:
             "path": _names(PATHS, objects["path"]),
             "solar_system": objects["flags"] & records.SOLAR != 0,
             **{name: description[name] for name in (*MOTION, "ref_mjd", *_DENSITIES)},
+            "proof": _names(PROOFS, proofs_of(objects, store.model)),
         }
     )
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from stream_xmatch._arrays import Array
-from stream_xmatch._errors import StoreError
+from stream_xmatch._base.arrays import Array
+from stream_xmatch._base.errors import StoreError
 
 
 class Unpacker:

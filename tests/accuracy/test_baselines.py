@@ -5,13 +5,14 @@ import numpy as np
 import pytest
 
 from benchmarks.accuracy import PRIOR, is_valid, object_column, one_per_exposure
+from benchmarks.paper_methods import greedy_tuples, missed_matches
+from stream_xmatch._core.settings import Settings
 from stream_xmatch._engine.engine import Engine
-from stream_xmatch._model.settings import Settings
-from stream_xmatch._sim import baselines
-from stream_xmatch._sim.mocks import SELECTIONS, Mock, paper_mock, survey_mock
-from stream_xmatch._sim.scoring import misassigned, missed_matches, objective
-from stream_xmatch._sim.trial import feed, stored
 from stream_xmatch._store.store import scratch_store
+from stream_xmatch._tools.simulate import baselines
+from stream_xmatch._tools.simulate.mocks import SELECTIONS, Mock, paper_mock, survey_mock
+from stream_xmatch._tools.simulate.scoring import misassigned, objective
+from stream_xmatch._tools.simulate.trial import feed, stored
 
 
 def plain_greedy(mock, radius):
@@ -33,7 +34,7 @@ def plain_greedy(mock, radius):
 @pytest.mark.parametrize("seed", range(4))
 def test_greedy_takes_one_best_tuple_after_another(seed):
     mock = paper_mock(seed, selections=SELECTIONS["populations"], field_arcmin=0.015, density=70_000)
-    assert baselines.greedy_tuples(mock, 0.24).tolist() == plain_greedy(mock, 0.24).tolist()
+    assert greedy_tuples(mock, 0.24).tolist() == plain_greedy(mock, 0.24).tolist()
 
 
 def test_the_baselines_differ_where_the_closest_pair_is_wrong():

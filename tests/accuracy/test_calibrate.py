@@ -11,13 +11,13 @@ from astropy import units
 from astropy.coordinates import SkyCoord
 
 from benchmarks import real_objects
-from stream_xmatch._calibrate import sample
-from stream_xmatch._model.settings import Settings
-from stream_xmatch._sim.mocks import clump_mock, paper_mock, survey_mock, with_motion
-from stream_xmatch._sim.scoring import misassigned
-from stream_xmatch._sim.tables import mock_table
-from stream_xmatch._sim.trial import stored
+from stream_xmatch._core.settings import Settings
 from stream_xmatch._store.store import Store
+from stream_xmatch._tools.calibrate import sample
+from stream_xmatch._tools.simulate.mocks import clump_mock, paper_mock, survey_mock, with_motion
+from stream_xmatch._tools.simulate.scoring import misassigned
+from stream_xmatch._tools.simulate.tables import mock_table
+from stream_xmatch._tools.simulate.trial import stored
 
 SPARSE = survey_mock(0, density=20, field_arcmin=3, exposures=30)
 CROWDED = survey_mock(0, field_arcmin=0.8, exposures=30, transients=0.02)

@@ -6,7 +6,7 @@ import pandas as pd
 
 from stream_xmatch._events.files import read_events
 from stream_xmatch._events.fold import Fold
-from stream_xmatch._sim.scoring import misassigned
+from stream_xmatch._tools.simulate.scoring import misassigned
 
 
 def events_named_in(output):

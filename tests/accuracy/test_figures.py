@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 from benchmarks import accuracy, accuracy_probabilities, paper, real_objects
-from stream_xmatch._model.settings import Settings
-from stream_xmatch._sim import baselines
-from stream_xmatch._sim.mocks import clump_mock, survey_mock
-from stream_xmatch._sim.scoring import misassigned, objective
-from stream_xmatch._sim.trial import partition
+from stream_xmatch._core.settings import Settings
 from stream_xmatch._store.store import Store
+from stream_xmatch._tools.simulate import baselines
+from stream_xmatch._tools.simulate.mocks import clump_mock, survey_mock
+from stream_xmatch._tools.simulate.scoring import misassigned, objective
+from stream_xmatch._tools.simulate.trial import partition
 
 
 def streamed(mock, **settings):

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from benchmarks import real_skies, real_sky
-from stream_xmatch._model.settings import Settings
-from stream_xmatch._sim import baselines
-from stream_xmatch._sim.mocks import survey_mock, with_tails
-from stream_xmatch._sim.scoring import misassigned
+from stream_xmatch._core.settings import Settings
+from stream_xmatch._tools.simulate import baselines
+from stream_xmatch._tools.simulate.mocks import survey_mock, with_tails
+from stream_xmatch._tools.simulate.scoring import misassigned
 
 
 def test_overlaid_ztf_objects_come_within_a_quarter_of_the_oracle(real_data):

@@ -7,13 +7,13 @@ import pytest
 from astropy.coordinates import SkyCoord
 from scipy.spatial.distance import pdist
 
-from stream_xmatch._inputs.files import read_messages
-from stream_xmatch._inputs.messages import MessageDecoder
-from stream_xmatch._inputs.options import ReadOptions
-from stream_xmatch._sim.mocks import survey_mock
-from stream_xmatch._sim.scoring import misassigned
-from stream_xmatch._sim.trial import stored
+from stream_xmatch._io.alerts.messages import MessageDecoder
+from stream_xmatch._io.files import read_messages
+from stream_xmatch._io.options import ReadOptions
 from stream_xmatch._store.store import Store
+from stream_xmatch._tools.simulate.mocks import survey_mock
+from stream_xmatch._tools.simulate.scoring import misassigned
+from stream_xmatch._tools.simulate.trial import stored
 
 SMALL = "--field-arcmin", 1, "--density", 30, "--blend-arcsec", 3
 

@@ -8,7 +8,7 @@ from astropy import units
 from astropy.table import Table
 
 import stream_xmatch as sx
-from stream_xmatch._sim.mocks import survey_mock
+from stream_xmatch._tools.simulate.mocks import survey_mock
 
 A = {"ra": [10.0, 10.0001, 50.0], "dec": [0.0, 0.0, 5.0], "sigma": [0.1, 0.1, 0.1]}
 B = {"ra": [10.00011, 70.0, 10.00001], "dec": [0.0, 5.0, 0.0], "sigma": [0.1, 0.1, 0.1]}

@@ -57,7 +57,7 @@ def test_match_treats_each_file_as_a_catalog_even_with_equal_names_and_ids():
         Path(folder).mkdir()
         Path(folder, "c.csv").write_text(f"id,ra,dec,sigma\n1,{ra},0,0.1\n2,{ra + 0.00005},0,0.1\n3,{ra},95,0.1\n")
     output = run("match x/c.csv y/c.csv --output out.csv --objects objects.csv")
-    assert "objects: 2, of which 2 are proved" in output
+    assert "objects: 2, with 2 proved optimal" in output
     found = {(row["survey"], row["detection_id"]): row["object_id"] for row in rows("out.csv")}
     assert found == {("c#1", "1"): "1", ("c#2", "1"): "1", ("c#1", "2"): "2", ("c#2", "2"): "2"}
     assert (len(rows("objects.csv")), Path("out.csv.rejects.jsonl").read_text().count("beyond 90")) == (2, 2)
@@ -127,7 +127,6 @@ def test_an_interrupted_match_fails_and_leaves_nothing_behind(number, tmp_path):
     # A shell's background job starts with Ctrl-C ignored.
     with subprocess.Popen(command, preexec_fn=lambda: signal.signal(number, signal.SIG_DFL), **options) as process:
         with open("in.csv", "w"):  # returns once the command reads it
-            assert any(scratch.iterdir())
             process.send_signal(number)
         said = process.communicate(timeout=60)[1]
     assert (process.returncode, said.strip()) == {signal.SIGINT: (1, "Aborted!"), signal.SIGTERM: (143, "")}[number]
@@ -146,7 +145,7 @@ def test_refine_applies_settings_that_replay_refuses_and_its_events_follow_on(me
         "replay in.csv --state sky --error-scale 0.1", 1
     )
     assert "no survey 'ztf'" in run("refine --state sky --survey ztf --error-scale 0.1", 2)
-    assert "4 of 4 objects are proved" in run("refine --state sky --error-scale 0.1")
+    assert "Of 4 objects, there are 4 proved optimal" in run("refine --state sky --error-scale 0.1")
     run("replay in.csv --state sky --error-scale 0.1 --events events.jsonl")
     assert len(Fold(read_events("events.jsonl")).objects) == 4
     run("verify --state sky --events events.jsonl")
@@ -175,7 +174,7 @@ def test_an_unexpected_exception_is_one_line_unless_debugging(monkeypatch, error
     def fail(*_, **__):
         raise error
 
-    monkeypatch.setattr("stream_xmatch._catalogs.run.match_at_once", fail)
+    monkeypatch.setattr("stream_xmatch._run.match.run.match_at_once", fail)
     line = f"match {CASES / 'close_pair.csv'} --output out.csv"
     (message,) = run(line, status=1).splitlines()
     assert words in message

@@ -1,7 +1,7 @@
 import pytest
 
-from stream_xmatch._inputs import problems
-from stream_xmatch._inputs.tables import settle
+from stream_xmatch._io import problems
+from stream_xmatch._io.tables import settle
 from tests.catalogs.support import Shell
 
 

@@ -13,7 +13,7 @@ from astropy.table import Table
 from click.testing import CliRunner
 
 from stream_xmatch._cli.main import cli
-from stream_xmatch._inputs import problems
+from stream_xmatch._io import problems
 
 CASES = Path(__file__).parents[1] / "cases"
 _VALUE = r"(?:'[^']*'|[^\s,;]*[^\s,;.])"

@@ -6,7 +6,7 @@ import shutil
 import numpy as np
 import pytest
 
-from stream_xmatch._model.detections import TAI
+from stream_xmatch._core.detections import TAI
 from tests.catalogs.support import CASES
 from tests.inputs.reading import load
 

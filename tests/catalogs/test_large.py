@@ -9,8 +9,8 @@ import pytest
 from astropy.table import Table, vstack
 
 import stream_xmatch as sx
-from stream_xmatch._catalogs import parts, run
-from stream_xmatch._limits import MAX_RIVALS
+from stream_xmatch._base.limits import MAX_RIVALS
+from stream_xmatch._run.match import parts, run
 from tests.catalogs.support import stars
 
 FIXED = sx.Settings(object_density=1e5)
@@ -19,9 +19,9 @@ FIXED = sx.Settings(object_density=1e5)
 def shrink(monkeypatch):
     monkeypatch.setattr(parts, "PART_ROWS", 500)
     monkeypatch.setattr(parts, "_BUNDLED_ROWS", 700)
-    monkeypatch.setattr("stream_xmatch._inputs.batches.STEP_ROWS", 1)
-    monkeypatch.setattr("stream_xmatch._catalogs.partition._SLICE_ROWS", 300)
-    monkeypatch.setattr("stream_xmatch._outputs.spool._HELD_BYTES", 50_000)
+    monkeypatch.setattr("stream_xmatch._io.batches.STEP_ROWS", 1)
+    monkeypatch.setattr("stream_xmatch._run.match.partition._SLICE_ROWS", 300)
+    monkeypatch.setattr("stream_xmatch._io.writers.spool._HELD_BYTES", 50_000)
 
 
 @pytest.mark.parametrize("catalogs", [2, 3])

@@ -11,7 +11,7 @@ from astropy.io import fits
 from astropy.table import Table
 
 import stream_xmatch as sx
-from stream_xmatch._catalogs import reading
+from stream_xmatch._run.match import reading
 from tests.catalogs.support import CASES, stars
 from tests.inputs.reading import load
 

@@ -12,14 +12,14 @@ import pyarrow as pa
 from confluent_kafka import Consumer, ConsumerGroupState, KafkaException, TopicPartition
 from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource, OffsetSpec
 
-from stream_xmatch._inputs.compact import encode_batch
-from stream_xmatch._inputs.messages import MessageDecoder
-from stream_xmatch._inputs.options import ReadOptions
-from stream_xmatch._model.detections import Detections
-from stream_xmatch._sim.mocks import survey_mock
+from stream_xmatch._core.detections import Detections
+from stream_xmatch._io.alerts.compact import encode_batch
+from stream_xmatch._io.alerts.messages import MessageDecoder
+from stream_xmatch._io.options import ReadOptions
 from stream_xmatch._store.store import Store
 from stream_xmatch._store.stores import open_stores
 from stream_xmatch._store.tables import detection_tables, object_tables
+from stream_xmatch._tools.simulate.mocks import survey_mock
 from tests.support import streams
 from tests.support.broker import QUIET
 from tests.support.process import Process, wait_until

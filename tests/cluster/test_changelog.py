@@ -59,7 +59,7 @@ def test_a_compacted_changelog_is_the_size_of_the_state_and_serves_empty_and_old
 
 def test_a_crash_while_trimming_does_not_take_the_worker_down(sharded, tmp_path, monkeypatch, caplog):
     (crash := tmp_path / "crash.py").write_text("import os, signal; os.kill(os.getpid(), signal.SIGSEGV)")
-    monkeypatch.setattr("stream_xmatch._kafka.trimming.__file__", str(crash))
+    monkeypatch.setattr("stream_xmatch._run.kafka.trimming.__file__", str(crash))
     sharded.run(*fields(exposures=1))
     assert "keeps growing: the helper process ended with status -11" in caplog.text
     sharded.assert_exactly_once()

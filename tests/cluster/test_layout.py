@@ -7,13 +7,15 @@ import pytest
 from confluent_kafka import TopicPartition
 from confluent_kafka.admin import NewPartitions, ResourceType
 
-from stream_xmatch._cluster.agreements import agree_on_settings
-from stream_xmatch._cluster.layout import VERSION, Layout
-from stream_xmatch._control import Control
-from stream_xmatch._errors import SettingsError
-from stream_xmatch._kafka.cluster import Cluster
-from stream_xmatch._model.settings import PRESET_DENSITY, Settings
+from stream_xmatch._base.control import Control
+from stream_xmatch._base.errors import SettingsError
+from stream_xmatch._core.settings import PRESET_DENSITY, Settings
+from stream_xmatch._run.cluster import agreements
+from stream_xmatch._run.cluster.layout import VERSION, Layout
+from stream_xmatch._run.kafka.cluster import Cluster
 from tests.cluster.sharded import Sharded, configure, fields
+from tests.promises.record_layout import ztf_models
+from tests.promises.test_releases import RELEASES, STORE_FORMATS
 from tests.support.skies import CENTRES, sky
 from tests.support.streams import invoke
 
@@ -113,6 +115,10 @@ def test_lost_input_or_lost_changelog_entries_are_refused(sharded):
     assert "[2] has lost messages" in invoke(*sharded.work("a", "--stop-at-end"), status=1)
 
 
+def agree_on_settings(layout, settings):
+    return agreements.agree_on_calibration(layout, settings).settings
+
+
 def test_settings_are_compared_by_their_effect(sharded):
     first = Settings(survey="ztf", error_floor=0.4)
     assert agree_on_settings(layout_of(sharded), first) == first
@@ -135,18 +141,21 @@ def test_settings_are_compared_by_their_effect(sharded):
             agree_on_settings(layout, other)
 
 
-def test_a_sky_whose_settings_the_first_release_fixed_keeps_its_presets_and_its_one_density(sharded):
-    first_release = dict.fromkeys(
-        ["survey", "prior", "object_density", "error_floor", "error_scale", "duplicate_radius", "missing_error"]
-    )
-    layout_of(sharded).agree("settings", {**first_release, "surveys": {}})
-    sharded.run(sky([0, 0], [1], survey="ztf"), more=["--survey", "ztf", "--error-floor", 0.3])
-    sharded.run(*fields(CENTRES[:2], exposures=1))
-    with sharded.opened("a") as stores:
-        assert {(store.model.learns, store.model.object_density) for store in stores} == {(False, PRESET_DENSITY)}
-        [ztf] = {store.model.surveys["ztf"] for store in stores if "ztf" in store.model.surveys}
-    assert (ztf.error_floor, ztf.tails, ztf.motion) == (0.3, 0, False)
-    assert "object_density is 1500.0 there" in invoke(*sharded.work("b", "--object-density", "auto"), status=1)
+@pytest.mark.parametrize("commit", STORE_FORMATS)
+def test_a_sky_that_a_release_began_keeps_its_defaults_when_there_are_newer_ones(sharded, commit, monkeypatch):
+    recorded = json.loads((RELEASES / f"{commit}-layout.json").read_text())
+    for key, value in recorded["records"].items():
+        layout_of(sharded).agree(key, value)
+    monkeypatch.setattr(agreements, "EDITION", agreements.EDITION + 1)
+    sharded.run(sky([0, 0], [1], survey="ztf", mjd=60000.0))
+    assert ztf_models(sharded)[0].items() >= recorded["ztf"].items()
+
+
+def test_a_new_sky_records_its_edition(sharded, monkeypatch):
+    first = agreements.agree_on_calibration(layout_of(sharded), Settings()).edition
+    monkeypatch.setattr(agreements, "EDITION", first + 1)
+    assert agreements.agree_on_calibration(layout_of(sharded), Settings()).edition == first
+    assert layout_of(sharded).records["edition"] == first
 
 
 def test_later_workers_take_the_first_ones_settings_and_all_partitions_one_density(sharded):

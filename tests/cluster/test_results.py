@@ -4,11 +4,11 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from stream_xmatch._model.detections import Detections
-from stream_xmatch._sim.mocks import survey_mock
-from stream_xmatch._sim.scoring import misassigned
+from stream_xmatch._core.detections import Detections
 from stream_xmatch._store.stores import open_stores
 from stream_xmatch._store.tables import detection_tables, object_tables
+from stream_xmatch._tools.simulate.mocks import survey_mock
+from stream_xmatch._tools.simulate.scoring import misassigned
 from tests.cluster.chaos import hand_over_a_deep_object
 from tests.cluster.sharded import Sharded, by_exposure, fields
 from tests.support.skies import CENTRES, sky

@@ -1,8 +1,8 @@
 import json
 import signal
 
-from stream_xmatch._inputs.compact import encode_batch
-from stream_xmatch._shard.tiling import Tiling
+from stream_xmatch._io.alerts.compact import encode_batch
+from stream_xmatch._run.shard.tiling import Tiling
 from tests.cluster.sharded import fields
 from tests.support.broker_registry import Registry
 from tests.support.packets import RUBIN_SCHEMA, RUBIN_SCHEMA_ID, rubin_packet, ztf_packet

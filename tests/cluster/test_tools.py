@@ -11,7 +11,7 @@ import sys
 import pyarrow.parquet
 from confluent_kafka.admin import OffsetSpec
 
-from stream_xmatch._cluster.overlap import held_twice
+from stream_xmatch._run.cluster.overlap import held_twice
 from tests.cluster.sharded import Sharded, fields
 from tests.dashboard.samples import fetch
 from tests.dashboard.test_topics import dashboard
@@ -44,9 +44,9 @@ def test_the_commands_and_the_dashboard_read_a_sky_as_one(sharded, tmp_path):
 
     with dashboard(sharded.broker, sharded.events_topic) as reaches:
         status = reaches(state="current", events=len(events))
-        scene = fetch(f"{status['url']}api/object?id={moved}")
+        work = fetch(f"{status['url']}api/object?id={moved}")
     assert (status["objects"], status["detections"], status["unreadable"]) == (len(objects), len(sharded.sent), 0)
-    assert all(f'"{name}"' in json.dumps(scene) for _, name in objects[moved])
+    assert all(f'"{name}"' in json.dumps(work) for _, name in objects[moved])
 
 
 def test_a_backup_is_a_workers_folder_that_catches_up(sharded, tmp_path):

@@ -10,9 +10,8 @@ import numpy as np
 import pytest
 
 import stream_xmatch
-from stream_xmatch._engine.draft import Draft
-from stream_xmatch._hashing import scramble, spread
-from stream_xmatch._store.dictionary import Texts
+from stream_xmatch._base.hashing import scramble, spread
+from stream_xmatch._engine.writable_set import WritableSet
 from stream_xmatch._store.store import Transaction, scratch_store
 from tests.support.core import CHECKS_BOUNDS
 from tests.support.process import ROOT
@@ -20,12 +19,23 @@ from tests.support.process import ROOT
 PACKAGE = ROOT / "stream_xmatch"
 COMPILED = sorted(".".join(path.relative_to(ROOT).with_suffix("").parts) for path in PACKAGE.rglob("*.pyx"))
 # Each may import only those before it.
-LAYERS = ("_model", "_solve", "_store", "_events", "_engine", "_shard", "_cluster", "_cli")
+LAYERS = (
+    "_base",
+    *("_core", "_core.solve"),
+    *("_io", "_io.writers"),
+    "_store",
+    "_events",
+    "_engine",
+    *("_run", "_run.match", "_run.replay", "_run.kafka", "_run.shard", "_run.cluster"),
+    *("_tools", "_tools.inspect", "_tools.simulate", "_tools.calibrate", "_tools.dashboard"),
+    "_api",
+    "_cli",
+)
 
 
 def test_the_tests_run_on_the_build_that_was_asked_for():
     """Only a build with bounds checks has their message."""
-    libraries = Path(stream_xmatch.__file__).parent.glob("_solve/*.so")
+    libraries = Path(stream_xmatch.__file__).parent.glob("_core/solve/*.so")
     assert {b"Out of bounds on buffer access" in library.read_bytes() for library in libraries} == {CHECKS_BOUNDS}
 
 
@@ -37,22 +47,30 @@ def test_the_stubs_agree_with_the_compiled_modules():
     assert result.returncode == 0, result.stdout
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_no_layer_imports_one_above_it(layer):
-    sources = [path for path in (PACKAGE / layer).rglob("*") if path.suffix in (".py", ".pyx", ".pxd", ".pyi")]
-    imported = {name for path in sources for name in re.findall(r"from stream_xmatch\.(\w+)", path.read_text())}
-    assert imported
-    assert imported & set(LAYERS[LAYERS.index(layer) + 1 :]) == set()
+def layer_of(module):
+    return max(i for i, layer in enumerate(LAYERS) if f"{module}.".startswith(f"{layer}."))
 
 
-def test_a_stage_cannot_write_into_a_scene():
+def test_no_layer_imports_one_above_it():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == {layer.split(".")[0] for layer in LAYERS}
+    sources = [path for path in PACKAGE.glob("*/**/*") if path.suffix in (".py", ".pyx", ".pxd", ".pyi")]
+    imports = [
+        (".".join(path.relative_to(PACKAGE).parts), f"{module}.{name}")
+        for path in sources
+        for module, name in re.findall(r"from stream_xmatch\.(_[\w.]+) c?import \(?\s*(\w+)", path.read_text())
+    ]
+    assert len(imports) > len(sources)
+    assert [pair for pair in imports if layer_of(pair[0]) < layer_of(pair[1])] == []
+
+
+def test_a_stage_cannot_write_into_a_working_set():
     with scratch_store() as store:
-        draft = Draft(Transaction(store), Texts(store.db))
-        slots = draft.new_slots(1)
+        work = WritableSet.of(Transaction(store))
+        slots = work.new_slots(1)
         with pytest.raises(ValueError, match="read-only"):
-            draft.objects["pressure"][slots] = 1
-        draft.make_due(slots)
-        assert draft.objects["pressure"].tolist() == [np.inf]
+            work.objects["credit"][slots] = 1
+        work.make_due(slots)
+        assert work.objects["credit"].tolist() == [np.inf]
 
 
 def test_the_hash_is_the_one_that_stores_and_tilings_were_made_with():

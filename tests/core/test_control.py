@@ -6,7 +6,7 @@ import pytest
 
 TWO_SIGNALS = """
 import os, signal, time
-from stream_xmatch._control import Control
+from stream_xmatch._base.control import Control
 assert os.getpid() == 1
 with Control().catching_signals():
     for _ in range(2):

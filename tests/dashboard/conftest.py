@@ -3,7 +3,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from stream_xmatch._dashboard.server import serving
+from stream_xmatch._tools.dashboard.server import serving
 
 # Keep Chromium from calling home.
 _FLAGS = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
@@ -39,8 +39,8 @@ def show(tab):
     """Serves a board and opens it in the tab."""
     with ExitStack() as servers:
 
-        def show(board, address=""):
-            tab.goto(servers.enter_context(serving(board, "127.0.0.1", 0)) + address)
+        def show(recent, address=""):
+            tab.goto(servers.enter_context(serving(recent, "127.0.0.1", 0)) + address)
             return tab
 
         yield show

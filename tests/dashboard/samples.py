@@ -7,20 +7,20 @@ from contextlib import closing, contextmanager
 from dataclasses import replace
 from functools import cache
 
-from stream_xmatch._control import Control
-from stream_xmatch._dashboard.board import Board
-from stream_xmatch._dashboard.public import Limits
-from stream_xmatch._dashboard.server import serving
-from stream_xmatch._dashboard.shelf import Shelf
-from stream_xmatch._dashboard.store_routes import StoreRoutes
-from stream_xmatch._dashboard.stored import StoreFollower
+from stream_xmatch._base.control import Control
+from stream_xmatch._core.detections import Batch, Detections
+from stream_xmatch._core.ids import Ids
+from stream_xmatch._core.settings import Settings
 from stream_xmatch._engine.engine import Engine
 from stream_xmatch._events.decode import decode_events
-from stream_xmatch._model.detections import Batch, Detections
-from stream_xmatch._model.ids import Ids
-from stream_xmatch._model.settings import Settings
-from stream_xmatch._sim.mocks import survey_mock
 from stream_xmatch._store.store import Store
+from stream_xmatch._tools.dashboard.public import Limits
+from stream_xmatch._tools.dashboard.recent import RecentEvents
+from stream_xmatch._tools.dashboard.server import serving
+from stream_xmatch._tools.dashboard.snapshots import StoreSnapshots
+from stream_xmatch._tools.dashboard.store_routes import StoreRoutes
+from stream_xmatch._tools.dashboard.stored import StoreFollower
+from stream_xmatch._tools.simulate.mocks import survey_mock
 
 
 def run_engine(batches):
@@ -28,7 +28,7 @@ def run_engine(batches):
     with tempfile.TemporaryDirectory() as folder, Store.open(folder, create=True) as store:
         engine = Engine(store, Settings(object_density=0))
         steps = [engine.step(Batch(batch)) for batch in batches]
-        return [event for step in steps for event in decode_events(step.parcel.events)], engine.counters
+        return [event for step in steps for event in decode_events(step.entry.events)], engine.counters
 
 
 @cache
@@ -77,21 +77,21 @@ def event(object_id, version=1, **fields):
     }
 
 
-def board_of(events, megabytes=100):
-    board = Board("test", int(megabytes * 10**6))
+def recent_of(events, megabytes=100):
+    recent = RecentEvents("test", int(megabytes * 10**6))
     for number, each in enumerate(events, 1):
-        board.apply(each, f"event {number}")
-    board.report("current")
-    return board
+        recent.apply(each, f"event {number}")
+    recent.report("current")
+    return recent
 
 
 @contextmanager
 def served_store(state, rows=10_000, requests=8, budget_bytes=10**8):
     """The address of a dashboard on a store, which has read it once."""
-    board = Board("store", budget_bytes, stored=True)
-    with closing(Shelf([state])) as shelf:
-        StoreFollower(shelf, board, Control()).look()
-        with serving(board, "127.0.0.1", 0, store=StoreRoutes(shelf, Limits(3600, rows), requests)) as url:
+    recent = RecentEvents("store", budget_bytes, stored=True)
+    with closing(StoreSnapshots([state])) as snapshots:
+        StoreFollower(snapshots, recent, Control()).look()
+        with serving(recent, "127.0.0.1", 0, store=StoreRoutes(snapshots, Limits(3600, rows), requests)) as url:
             yield url
 
 

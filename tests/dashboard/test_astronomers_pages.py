@@ -9,7 +9,7 @@ from playwright.sync_api import expect
 
 import stream_xmatch as sx
 from tests.api.test_reader import RUBIN, ZTF
-from tests.dashboard.samples import board_of, crowd, detection, event, served_store, split
+from tests.dashboard.samples import crowd, detection, event, recent_of, served_store, split
 from tests.dashboard.test_browser import search
 from tests.support.streams import file_events, invoke
 
@@ -35,7 +35,7 @@ def open_sky(request, tab, show, tmp_path):
         with sx.Matcher(tmp_path / "sky", settings) as matcher:
             events = [each for table in tables for each in matcher.add(table).events]
         if request.param == "events":
-            return show(board_of(events), address)
+            return show(recent_of(events), address)
         server = served_store(tmp_path / "sky")
         request.addfinalizer(lambda: server.__exit__(None, None, None))
         tab.goto(server.__enter__() + address)
@@ -103,7 +103,7 @@ def test_an_id_that_is_both_a_detections_and_its_objects_leads_straight_there(op
 
 
 def test_a_click_on_a_doubt_opens_a_page_about_that_detection(show):
-    page = show(board_of(crowd()[0]))
+    page = show(recent_of(crowd()[0]))
     expect(page.locator("#doubts a").first).to_be_visible()
     for number in (0, 5, 9):
         link = page.locator("#doubts a").nth(number)
@@ -119,7 +119,7 @@ def test_a_click_on_a_doubt_opens_a_page_about_that_detection(show):
 def test_a_deep_real_object_is_no_blob_and_a_replay_is_charted_by_date(show, real_data, tmp_path):
     events = tmp_path / "events.avro"
     invoke("replay", real_data / "tables/rubin_diasources.parquet", "--state", tmp_path / "sky", "--events", events)
-    page = show(board_of(file_events(events)))
+    page = show(recent_of(file_events(events)))
     expect(page.locator("#extended b")).to_have_text("39,797")
     assert page.locator("#extended .value").count() > 15
     page.get_by_role("link", name="Objects").click()
@@ -132,18 +132,18 @@ def test_a_deep_real_object_is_no_blob_and_a_replay_is_charted_by_date(show, rea
 
 
 def test_an_unproved_object_says_why(show):
-    page = show(board_of([event(1, 1), event(1, 2, proved=False, path="clear")]), "#/object?id=1")
+    page = show(recent_of([event(1, 1), event(1, 2, proved=False, path="clear")]), "#/object?id=1")
     expect(page.locator("#proof")).to_contain_text("Not proved yet. It has no rival")
 
 
 def test_events_that_begin_late_are_not_called_up_to_date(show):
-    page = show(board_of([event(9, sequence=126, added=[detection("a")])]))
+    page = show(recent_of([event(9, sequence=126, added=[detection("a")])]))
     expect(page.locator("#source .pill")).to_have_text("Objects may be missing")
     expect(page.locator("#notices")).to_contain_text("at number 126")
 
 
 def test_a_window_with_no_width_draws_nothing_wrong(tab, show):
-    expect(show(board_of(split()), "#/object?id=1").locator("#headline")).to_be_visible()
+    expect(show(recent_of(split()), "#/object?id=1").locator("#headline")).to_be_visible()
     tab.set_viewport_size({"width": 1, "height": 1})
     tab.keyboard.press("ArrowLeft")
     expect(tab.locator("#version")).to_contain_text("Version 2")

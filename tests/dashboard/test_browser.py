@@ -6,9 +6,9 @@ from urllib.parse import quote, urlsplit
 import pytest
 from playwright.sync_api import expect
 
-from stream_xmatch._dashboard.board import now_ms
-from stream_xmatch._dashboard.server import serving
-from tests.dashboard.samples import board_of, crowd, detection, event, interleaved, split
+from stream_xmatch._tools.dashboard.recent import now_ms
+from stream_xmatch._tools.dashboard.server import serving
+from tests.dashboard.samples import crowd, detection, event, interleaved, recent_of, split
 from tests.support.streams import file_events, fold, invoke
 
 # The middle of the map's pixels of one colour, as shares of its width and height.
@@ -36,7 +36,7 @@ def owners(page, side):
 
 def test_the_front_page_shows_a_replay(show):
     events, counters = crowd()
-    page = show(board_of(interleaved(events)))
+    page = show(recent_of(interleaved(events)))
     expect(page.locator("#objects b")).to_have_text(f"{len(fold(events)):,}")
     for card, figure in (("reassigned", counters.moved), ("split", counters.split), ("merged", counters.merged)):
         expect(page.locator(f"#{card} b")).to_have_text(str(figure))
@@ -51,11 +51,11 @@ def test_the_front_page_shows_a_replay(show):
 
 
 def test_new_events_appear_without_a_reload(show):
-    board = board_of([])
-    page = show(board)
+    recent = recent_of([])
+    page = show(recent)
     expect(page.get_by_text("No events yet")).to_be_visible()
     for each in split():
-        board.apply({**each, "received_at_ms": now_ms() - 1500, "decided_at_ms": now_ms()}, "")
+        recent.apply({**each, "received_at_ms": now_ms() - 1500, "decided_at_ms": now_ms()}, "")
     expect(page.locator("#revisions li")).to_have_text([re.compile("2 split from 1")])
     expect(page.locator("#latency b")).to_have_text("1.5 s")
     expect(page.locator("#proved b")).to_have_text("100%")
@@ -63,7 +63,7 @@ def test_new_events_appear_without_a_reload(show):
 
 
 def test_a_revision_leads_to_a_page_that_shows_and_says_why(show):
-    page = show(board_of(split()))
+    page = show(recent_of(split()))
     page.locator("#revisions a").click()
     expect(page.locator("#headline")).to_have_text("Split from 1")
     expect(page.locator("#reasons")).to_contain_text("Exposure visit-3 has a detection in each of 2 and 1")
@@ -81,13 +81,13 @@ def test_a_revision_leads_to_a_page_that_shows_and_says_why(show):
 
 def test_an_error_ellipse_leans_the_way_its_correlation_says(show):
     rows = [detection("long", ra_dec_corr=0.99)]
-    page = show(board_of([event(1, added=rows)]), "#/object?id=1")
+    page = show(recent_of([event(1, added=rows)]), "#/object?id=1")
     a, b = page.locator("#after .error").evaluate("e => { const m = e.getCTM(); return [m.a, m.b]; }")
     assert a == pytest.approx(b)  # from north-east, at the upper left, to the lower right
 
 
 def test_versions_can_be_stepped_through_by_button_key_and_graph(show):
-    page = show(board_of(split()), "#/object?id=1")
+    page = show(recent_of(split()), "#/object?id=1")
     expect(page.locator("#headline")).to_have_text("2 split off")
     page.get_by_role("button", name="Previous").click()
     expect(page.locator("#headline")).to_have_text("Extended by 1 detection")
@@ -111,7 +111,7 @@ def test_every_kind_of_version_in_a_crowd_gets_a_whole_page(show):
         moved = {row["moved_from"] is None for row in e["added"]}
         kinds[e["type"], frozenset(moved), bool(e["removed"]), bool(e["rescored"]), bool(e["split_from"])] = e
     assert len(kinds) >= 12
-    page = show(board_of(events))
+    page = show(recent_of(events))
     for e in kinds.values():
         page.evaluate("hash => location.hash = hash", f"#/object?id={e['object_id']}&version={e['version']}")
         expect(page.locator("h1")).to_have_text(f"Object {e['object_id']}")
@@ -122,7 +122,7 @@ def test_every_kind_of_version_in_a_crowd_gets_a_whole_page(show):
 
 def test_search_finds_ids_and_positions(show):
     big = str(2**63 - 1)
-    page = show(board_of([*split(), event(3, ra=0.0, dec=-0.5, added=[detection(big, ra=0.0, dec=-0.5)])]))
+    page = show(recent_of([*split(), event(3, ra=0.0, dec=-0.5, added=[detection(big, ra=0.0, dec=-0.5)])]))
     search(page, big)
     expect(page.locator("#members td").first).to_have_text(big)
     expect(page.locator("#facts")).to_contain_text("00:00:00.000 \N{MINUS SIGN}00:30:00.00")
@@ -146,7 +146,7 @@ def test_search_finds_ids_and_positions(show):
 )
 def test_the_map_fits_the_data_with_north_up_and_east_left_and_its_points_are_links(show, places, caption):
     (ra, dec), (other_ra, other_dec) = places
-    page = show(board_of([event(1, ra=ra, dec=dec, split_from="9"), event(2, ra=other_ra, dec=other_dec)]))
+    page = show(recent_of([event(1, ra=ra, dec=dec, split_from="9"), event(2, ra=other_ra, dec=other_dec)]))
     expect(page.locator("#sky-caption")).to_contain_text(re.compile(f"2 objects in view.*{caption}"))
     canvas = page.locator("canvas")
     point, box = canvas.evaluate(_CENTROID, SPLIT_COLOUR), canvas.bounding_box()
@@ -159,12 +159,12 @@ def test_the_map_fits_the_data_with_north_up_and_east_left_and_its_points_are_li
 @pytest.mark.parametrize("centre", [(0.0, 90.0), (200.0, -89.999)])
 def test_a_field_on_a_pole_fills_the_map(show, centre):
     events = crowd(centre)[0]
-    caption = show(board_of(events)).locator("#sky-caption")
+    caption = show(recent_of(events)).locator("#sky-caption")
     expect(caption).to_contain_text(re.compile(f"{len(fold(events))} objects in view · [23]\\d″ across"))
 
 
 def test_the_map_zooms_about_the_pointer_pans_and_goes_to_the_whole_sky_and_back(show):
-    page = show(board_of([event(1, ra=10.01, dec=60.004, split_from="9"), event(2, ra=9.99, dec=59.996)]))
+    page = show(recent_of([event(1, ra=10.01, dec=60.004, split_from="9"), event(2, ra=9.99, dec=59.996)]))
     caption, canvas = page.locator("#sky-caption"), page.locator("canvas")
     expect(caption).to_contain_text("2 objects in view")
     fitted, start, box = caption.inner_text(), canvas.evaluate(_CENTROID, SPLIT_COLOUR), canvas.bounding_box()
@@ -190,10 +190,10 @@ def test_ids_are_text_everywhere(show):
     row = detection(label, survey=label, exposure_id=label, survey_object_id=label, probability=0.5, runner_up=other)
     gone = {"survey": label, "detection_id": label, "moved_to": name}
     events = [event(other, added=[row]), event(other, 2, removed=[gone], n_detections=1, n_exposures=1)]
-    board = board_of([*events, event(name, step=2, split_from=other, added=[{**row, "moved_from": other}])])
-    board.unreadable(label)
-    board.source = label
-    page = show(board)
+    recent = recent_of([*events, event(name, step=2, split_from=other, added=[{**row, "moved_from": other}])])
+    recent.unreadable(label)
+    recent.source = label
+    page = show(recent)
 
     def shows(selector, text):
         expect(page.locator(selector).first).to_contain_text(text)
@@ -219,23 +219,23 @@ def test_ids_are_text_everywhere(show):
 
 def test_the_browser_refuses_to_make_markup_of_any_string(browser):
     attempt = "() => { try { document.body.innerHTML = '<i>'; } catch (error) { return error.message; } }"
-    with serving(board_of([]), "127.0.0.1", 0) as url, browser.new_page() as page:
+    with serving(recent_of([]), "127.0.0.1", 0) as url, browser.new_page() as page:
         page.goto(url)
         assert "TrustedHTML" in page.evaluate(attempt)
 
 
 def test_dropped_history_is_announced(show):
-    page = show(board_of((event(1, n) for n in range(1, 5001)), megabytes=1), "#/object?id=1")
+    page = show(recent_of((event(1, n) for n in range(1, 5001)), megabytes=1), "#/object?id=1")
     expect(page.locator("#notices")).to_contain_text("Old history was dropped to stay within 1 MB")
     expect(page.locator("#gaps")).to_contain_text(re.compile(r"does not hold [\d,]+ earlier versions"))
 
 
 def test_the_page_says_when_the_server_is_gone_and_recovers_with_it(tab):
-    with serving(board_of(split()), "127.0.0.1", 0) as url:
+    with serving(recent_of(split()), "127.0.0.1", 0) as url:
         tab.goto(url)
         expect(tab.locator("#objects b")).to_have_text("2")
     expect(tab.locator("#source")).to_contain_text("No answer")
-    with serving(board_of(map(event, range(4))), "127.0.0.1", urlsplit(url).port):
+    with serving(recent_of(map(event, range(4))), "127.0.0.1", urlsplit(url).port):
         expect(tab.locator("#sky-caption")).to_contain_text("4 objects in view")
         expect(tab.locator("#notices")).to_be_empty()
 
@@ -243,14 +243,14 @@ def test_the_page_says_when_the_server_is_gone_and_recovers_with_it(tab):
 @pytest.mark.parametrize(("address", "landmark"), [("", "#revisions a"), ("#/object?id=1", "#headline")])
 def test_the_pages_fit_a_phone(tab, show, address, landmark):
     tab.set_viewport_size({"width": 380, "height": 800})
-    expect(show(board_of(split()), address).locator(landmark)).to_be_visible()
+    expect(show(recent_of(split()), address).locator(landmark)).to_be_visible()
     assert tab.evaluate("document.documentElement.scrollWidth") <= 380
 
 
 def test_real_alerts_are_found_by_the_surveys_id_with_their_duplicates(show, real_data, tmp_path):
     events = tmp_path / "events.avro"
     invoke("replay", real_data / "ztf/ZTF18acruwxq.tar.gz", "--state", tmp_path / "state", "--events", events)
-    page = show(board_of(file_events(events)))
+    page = show(recent_of(file_events(events)))
     search(page, "ZTF18acruwxq")
     names = [row["detection_id"] for each in file_events(events) for row in each["added"]]
     expect(page.locator("#after .detection")).to_have_count(3)

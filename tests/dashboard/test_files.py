@@ -3,11 +3,11 @@ import io
 import fastavro
 import pytest
 
-from stream_xmatch._control import Control
-from stream_xmatch._dashboard.follow_file import FileFollower
+from stream_xmatch._base.control import Control
+from stream_xmatch._base.limits import MAX_LINE_BYTES
 from stream_xmatch._events.decode import event_schema
-from stream_xmatch._limits import MAX_LINE_BYTES
-from tests.dashboard.samples import board_of, crowd, event, lines, split
+from stream_xmatch._tools.dashboard.follow_file import FileFollower
+from tests.dashboard.samples import crowd, event, lines, recent_of, split
 from tests.support.streams import crowded_rows, invoke, totals, write_csv
 
 both_formats = pytest.mark.parametrize("suffix", [".jsonl", ".avro"])
@@ -23,15 +23,15 @@ def encoded(events, suffix):
 
 def follow(path):
     """A function that catches up with the file, and returns the status."""
-    board = board_of([])
-    follower = FileFollower(path, board, Control())
+    recent = recent_of([])
+    follower = FileFollower(path, recent, Control())
 
     def catch_up(content=None):
         if content is not None:
             path.write_bytes(content)
         while follower.look():
             pass
-        return board.status()
+        return recent.status()
 
     return catch_up
 
@@ -128,11 +128,11 @@ def test_damage_inside_an_avro_file_is_reported(tmp_path):
 
 
 def test_a_long_file_shows_its_progress(tmp_path):
-    path, board = tmp_path / "events.jsonl", board_of([])
+    path, recent = tmp_path / "events.jsonl", recent_of([])
     path.write_bytes(lines(crowd()[0]))
-    assert FileFollower(path, board, Control()).look()
-    assert board.status()["state"] == "reading"
-    assert 0 < board.status()["progress"] < 1
+    assert FileFollower(path, recent, Control()).look()
+    assert recent.status()["state"] == "reading"
+    assert 0 < recent.status()["progress"] < 1
 
 
 @pytest.mark.parametrize(

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from stream_xmatch._dashboard import skymap
-from stream_xmatch._dashboard.history import KINDS
-from stream_xmatch._dashboard.search import BoardFinder, parse_position, search
-from stream_xmatch._dashboard.skymap import sky_view
-from tests.dashboard.samples import board_of, crowd, detection, event, split
+from stream_xmatch._tools.dashboard import skymap
+from stream_xmatch._tools.dashboard.history import KINDS
+from stream_xmatch._tools.dashboard.search import EventFinder, parse_position, search
+from stream_xmatch._tools.dashboard.skymap import sky_view
+from tests.dashboard.samples import crowd, detection, event, recent_of, split
 from tests.support.streams import fold
 
 
@@ -40,27 +40,27 @@ def test_other_text_is_no_position(text):
 
 @pytest.mark.parametrize(("text", "cause"), [("10 95", "declination"), ("25:00:00 +10:00:00", "Hours")])
 def test_an_impossible_position_is_explained(text, cause):
-    assert cause in search(BoardFinder(board_of([])), text)["problem"]
+    assert cause in search(EventFinder(recent_of([])), text)["problem"]
 
 
-def found(board, text):
-    return [(hit["object_id"], hit["matches"][0]["by"]) for hit in search(BoardFinder(board), text)["hits"]]
+def found(recent, text):
+    return [(hit["object_id"], hit["matches"][0]["by"]) for hit in search(EventFinder(recent), text)["hits"]]
 
 
 def test_a_detection_is_found_in_the_object_that_holds_it_now():
-    board, holders = board_of(split()), {name: o for o, held in fold(split()).items() for _, name in held}
+    recent, holders = recent_of(split()), {name: o for o, held in fold(split()).items() for _, name in held}
     assert holders["a"] != holders["b"]
-    assert {name: found(board, name) for name in "abcd"} == {name: [(holders[name], "detection")] for name in "abcd"}
+    assert {name: found(recent, name) for name in "abcd"} == {name: [(holders[name], "detection")] for name in "abcd"}
 
 
 def test_ids_match_whole_and_exactly():
     big = str(2**62 + 1)
     rows = [detection(big, survey_object_id="ZTF18x"), detection(" étoile 1")]
-    board = board_of([event(7, added=rows), event(8, added=[detection("7")])])
-    assert found(board, f" {big}\n") == found(board, " étoile 1") == [("7", "detection")]
-    assert found(board, "ZTF18x") == [("7", "survey_object")]
-    assert found(board, "7") == [("7", "object"), ("8", "detection")]
-    assert found(board, str(2**62)) == found(board, "ZTF18") == found(board, "table") == []
+    recent = recent_of([event(7, added=rows), event(8, added=[detection("7")])])
+    assert found(recent, f" {big}\n") == found(recent, " étoile 1") == [("7", "detection")]
+    assert found(recent, "ZTF18x") == [("7", "survey_object")]
+    assert found(recent, "7") == [("7", "object"), ("8", "detection")]
+    assert found(recent, str(2**62)) == found(recent, "ZTF18") == found(recent, "table") == []
 
 
 @pytest.mark.parametrize(
@@ -68,27 +68,27 @@ def test_ids_match_whole_and_exactly():
     [("0 0 5", [(359.9999, 0), (0.0002, 0), (0.002, 0)]), ("0 90 5", [(180, 89.9999), (70, 89.9998), (0, 89.998)])],
 )
 def test_a_cone_gives_the_nearest_first_across_ra_zero_and_the_pole(text, places):
-    board = board_of(event(n, ra=ra, dec=dec) for n, (ra, dec) in reversed(list(enumerate(places))))
-    hits = search(BoardFinder(board), text)["hits"]
+    recent = recent_of(event(n, ra=ra, dec=dec) for n, (ra, dec) in reversed(list(enumerate(places))))
+    hits = search(EventFinder(recent), text)["hits"]
     assert [hit["object_id"] for hit in hits] == ["0", "1"]
     assert [hit["matches"][0]["separation"] for hit in hits] == pytest.approx([0.36, 0.72], rel=1e-4)
 
 
 def test_a_long_list_of_hits_says_that_it_is_cut():
-    result = search(BoardFinder(board_of(map(event, range(60)))), "150 0")
+    result = search(EventFinder(recent_of(map(event, range(60)))), "150 0")
     assert (len(result["hits"]), result["more"]) == (50, True)
 
 
 def test_the_map_colours_objects_by_what_happened_in_the_range():
-    board = board_of([*split(), event(3), event(4, step=3), event(5), event(5, 2, step=3)])
-    view = sky_view(board, 0, 0, 180, "1-step")
+    recent = recent_of([*split(), event(3), event(4, step=3), event(5), event(5, 2, step=3)])
+    view = sky_view(recent, 0, 0, 180, "1-step")
     kinds = {name: KINDS[kind] if kind >= 0 else "quiet" for name, kind in zip(view["id"], view["kind"], strict=True)}
     assert kinds == {"1": "reassigned", "2": "split", "3": "quiet", "4": "new", "5": "extended"}
 
 
 @pytest.mark.parametrize("centre", [(0.0, 0.0), (0.0, 90.0)])
 def test_the_extent_of_a_small_field_is_small_anywhere(centre):
-    extent = sky_view(board_of(crowd(centre)[0]), 0, 0, 180, "")["extent"]
+    extent = sky_view(recent_of(crowd(centre)[0]), 0, 0, 180, "")["extent"]
     assert 15 < extent["radius"] * 3600 < 19
     assert extent["dec"] == pytest.approx(centre[1], abs=2 / 3600)
 
@@ -97,11 +97,11 @@ def test_a_crowded_map_is_thinned_but_keeps_its_count_and_its_revisions(monkeypa
     monkeypatch.setattr(skymap, "MOST_POINTS", 500)
     places = np.random.default_rng(0).uniform(10, 10.03, (3000, 2)).tolist()
     events = [event(n, ra=ra, dec=dec, split_from="0" if n == 1234 else None) for n, (ra, dec) in enumerate(places)]
-    view = sky_view(board_of(events), 0, 0, 180, "")
+    view = sky_view(recent_of(events), 0, 0, 180, "")
     assert view["thinned"]
     assert 100 < len(view["id"]) <= 500
     assert sum(view["count"]) == 3000
     assert "1234" in view["id"]
-    close = sky_view(board_of(events), 10.015, 10.015, 0.003, "")
+    close = sky_view(recent_of(events), 10.015, 10.015, 0.003, "")
     assert not close["thinned"]
     assert 50 < len(close["id"]) < 150

@@ -8,16 +8,16 @@ from urllib.parse import urlsplit
 
 import pytest
 
-from stream_xmatch._dashboard import routes
-from stream_xmatch._dashboard.server import host_allowed, serving
-from tests.dashboard.samples import board_of, fetch, lines, split
+from stream_xmatch._tools.dashboard import routes
+from stream_xmatch._tools.dashboard.server import host_allowed, serving
+from tests.dashboard.samples import fetch, lines, recent_of, split
 from tests.support.process import wait_until
 from tests.support.streams import invoke
 
 
 @pytest.fixture(scope="module")
 def url():
-    with serving(board_of(split()), "127.0.0.1", 0) as url:
+    with serving(recent_of(split()), "127.0.0.1", 0) as url:
         yield url
 
 
@@ -106,7 +106,7 @@ def test_the_command_serves_on_loopback_without_the_engine_and_stops_on_ctrl_c(t
         finally:
             process.kill()
     imported = (tmp_path / "stderr").read_text()
-    assert "_dashboard.board" in imported
+    assert "_tools.dashboard.recent" in imported
     assert not re.search(r"rocksdict|ortools|Traceback", imported)
 
 

@@ -14,7 +14,7 @@ import pyvo
 from astropy.table import Table
 
 import stream_xmatch as sx
-from stream_xmatch._dashboard import public, stored
+from stream_xmatch._tools.dashboard import public, stored
 from tests.api.test_reader import RUBIN, ZTF
 from tests.dashboard.samples import fetch, lines, served_store, split
 from tests.dashboard.test_server import ask

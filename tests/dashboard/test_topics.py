@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import pytest
 
-from stream_xmatch._kafka import wire
+from stream_xmatch._run.kafka import wire
 from tests.dashboard.samples import event, fetch
 from tests.support.broker_registry import Registry
 from tests.support.process import Process, wait_until

@@ -37,7 +37,7 @@ def test_what_the_dockerfile_copies_builds_a_wheel_with_the_pages_and_schemas(tm
             shutil.copy(source, tmp_path)
     check("env", "CFLAGS=-O0", sys.executable, "-m", "build", "--no-isolation", "--wheel", cwd=tmp_path)
     [wheel] = (tmp_path / "dist").iterdir()
-    pages = {str(path.relative_to(ROOT)) for path in (ROOT / "stream_xmatch/_dashboard/static").iterdir()}
+    pages = {str(path.relative_to(ROOT)) for path in (ROOT / "stream_xmatch/_tools/dashboard/static").iterdir()}
     with zipfile.ZipFile(wheel) as archive:
         assert {*pages, "stream_xmatch/schemas/association_event.avsc"} <= set(archive.namelist())
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import stream_xmatch as sx
-from stream_xmatch._catalogs import run
-from stream_xmatch._limits import MAX_CROWDED_ROWS, MAX_PILED
+from stream_xmatch._base.limits import MAX_CROWDED_ROWS, MAX_PILED
+from stream_xmatch._run.match import run
 from tests.support.skies import Run, sky
 
 

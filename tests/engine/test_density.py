@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import stream_xmatch as sx
-from stream_xmatch._model.detections import Detections
-from stream_xmatch._sim.mocks import observe, survey_mock, with_motion
+from stream_xmatch._core.detections import Detections
+from stream_xmatch._tools.simulate.mocks import observe, survey_mock, with_motion
 from tests.support.objective import ln_weight
 from tests.support.skies import CENTRES, Run, brute_force, sky
 

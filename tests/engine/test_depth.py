@@ -1,11 +1,14 @@
+import gc
+
 import numpy as np
 import pytest
 
-from stream_xmatch._model.detections import Batch
-from stream_xmatch._model.records import Prior
-from stream_xmatch._model.settings import Model
-from stream_xmatch._sim import baselines, scoring
-from stream_xmatch._sim.mocks import observe, survey_mock
+from stream_xmatch._core.detections import Batch
+from stream_xmatch._core.objective import priors_of
+from stream_xmatch._core.settings import Model
+from stream_xmatch._store.store import Transaction
+from stream_xmatch._tools.simulate import baselines, scoring
+from stream_xmatch._tools.simulate.mocks import observe, survey_mock
 from tests.support.skies import Run, random_batches, sky
 
 
@@ -69,7 +72,7 @@ def test_a_bright_star_is_not_shared_out_between_itself_and_a_faint_neighbour(tm
     mock = observe(rng, true_xy, [(rows, sigma[rows]) for rows in seen])
     with Run(tmp_path) as run:
         stream(run, mock)
-        labels, prior = run.labels(), Prior.of(Model())
+        labels, prior = run.labels(), priors_of(Model())
     for pair in range(pairs):
         rows = mock.truth // 2 == pair
         part = mock.subset(rows)
@@ -90,7 +93,7 @@ def test_a_shuffled_crowded_stream_stays_valid_and_accurate(tmp_path, seed):
     with Run(tmp_path, object_density=1e5) as run:
         run.feed(*random_batches(np.random.default_rng(seed), mock.detections(), 40))
         run.check()
-        prior = Prior.of(run.store.model)
+        prior = priors_of(run.store.model)
         assert run.objective() == pytest.approx(scoring.objective(mock, run.labels(), prior))
         assert run.objective() > scoring.objective(mock, mock.truth, prior)
 
@@ -107,7 +110,7 @@ def test_the_hardest_fields_end_valid_and_beat_the_baselines(tmp_path, field):
         run.check()
         assert not run.objects()["proved"].to_numpy().any()
         for radius in (0.2, 0.5, 1.0):
-            assert run.objective() > scoring.objective(mock, baselines.assignment(mock, radius), Prior.of(Model()))
+            assert run.objective() > scoring.objective(mock, baselines.assignment(mock, radius), priors_of(Model()))
 
 
 def test_shuffled_rows_read_history_once_and_never_share_an_exposure(tmp_path):
@@ -121,3 +124,14 @@ def test_shuffled_rows_read_history_once_and_never_share_an_exposure(tmp_path):
         assert run.counters.reread < 15 * run.counters.stored  # every step would make it 60
         assert run.store.totals.objects == 10
         run.check()
+
+
+def test_a_step_frees_its_writes_without_the_collector(tmp_path):
+    gc.collect()
+    gc.disable()
+    try:
+        with Run(tmp_path) as run:
+            run.feed(sky([0, 0], [1]), sky([0, 0], [2], ids=[2]))
+            assert not [each for each in gc.get_objects() if type(each) is Transaction]
+    finally:
+        gc.enable()

@@ -10,9 +10,9 @@ import orjson
 import pytest
 
 from stream_xmatch import Fold, InputError
+from stream_xmatch._core.detections import TAI, Batch
+from stream_xmatch._core.ids import Ids
 from stream_xmatch._events.formats import json_bodies
-from stream_xmatch._model.detections import TAI, Batch
-from stream_xmatch._model.ids import Ids
 from tests.support.skies import Run, random_batches, sky
 
 SCHEMA = (Path(__file__).parents[2] / "schemas" / "association_event.avsc").read_text()
@@ -43,7 +43,7 @@ def test_events_are_the_bytes_that_avro_libraries_write_and_carry_what_was_given
     with Run(tmp_path) as run:
         for batch in random_batches(rng, detections, 20):
             step = run.engine.step(Batch(batch), received_at_ms=1_700_000_000_000 if seed % 2 else None)
-            for body, text in zip(step.parcel.events.bodies(), json_bodies(step.parcel.events), strict=True):
+            for body, text in zip(step.entry.events.bodies(), json_bodies(step.entry.events), strict=True):
                 event, again = reader.read(avro.io.BinaryDecoder(io.BytesIO(body))), io.BytesIO()
                 fastavro.schemaless_writer(again, schema, event)
                 assert again.getvalue() == body

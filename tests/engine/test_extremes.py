@@ -3,10 +3,10 @@ import tracemalloc
 import numpy as np
 import pytest
 
+from stream_xmatch._base.limits import MAX_RIVALS
+from stream_xmatch._core.detections import Detections
+from stream_xmatch._core.ids import Ids
 from stream_xmatch._engine import held
-from stream_xmatch._limits import MAX_RIVALS
-from stream_xmatch._model.detections import Detections
-from stream_xmatch._model.ids import Ids
 from tests.support.skies import Run, sky
 
 

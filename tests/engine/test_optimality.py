@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from scipy.optimize import linear_sum_assignment
 
-from stream_xmatch._model.detections import Detections
-from stream_xmatch._model.ids import Ids
-from stream_xmatch._sim.mocks import paper_mock
+from stream_xmatch._core.detections import Detections
+from stream_xmatch._core.ids import Ids
+from stream_xmatch._tools.simulate.mocks import paper_mock
 from tests.support.skies import ARCSEC, CENTRES, Run, brute_force, random_batches, random_errors, sky
 
 CASES = sorted((Path(__file__).parents[1] / "cases").glob("*.csv"))

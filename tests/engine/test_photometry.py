@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from stream_xmatch._model.detections import SOLAR_SYSTEM, Detections
-from stream_xmatch._model.photometry import photometry_of
-from stream_xmatch._sim.mocks import survey_mock
+from stream_xmatch._core.detections import SOLAR_SYSTEM, Detections
+from stream_xmatch._core.photometry import photometry_of
+from stream_xmatch._tools.simulate.mocks import survey_mock
 from tests.support.skies import Run, sky
 
 

@@ -3,8 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from stream_xmatch._limits import MAX_RIVALS
-from stream_xmatch._model.ids import Ids
+from stream_xmatch._base.limits import MAX_RIVALS
+from stream_xmatch._core.ids import Ids
 from tests.support.skies import Run, sky
 
 

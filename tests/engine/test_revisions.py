@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from stream_xmatch._engine.identity import inherit
-from stream_xmatch._sim.mocks import survey_mock
 from stream_xmatch._store.queries import heirs
+from stream_xmatch._tools.simulate.mocks import survey_mock
 from tests.support.skies import Run, random_batches, sky
 
 

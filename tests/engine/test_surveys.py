@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from stream_xmatch._errors import SettingsError
-from stream_xmatch._model.detections import SOLAR_SYSTEM, Detections
-from stream_xmatch._sim.mocks import survey_mock
+from stream_xmatch._base.errors import SettingsError
+from stream_xmatch._core.detections import SOLAR_SYSTEM, Detections
 from stream_xmatch._store.queries import Cone
+from stream_xmatch._tools.simulate.mocks import survey_mock
 from tests.support.skies import Run, random_batches, sky
 
 

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 import stream_xmatch as sx
-from stream_xmatch._model.detections import Detections
-from stream_xmatch._model.ids import Ids
-from stream_xmatch._sim import scoring
-from stream_xmatch._sim.mocks import observe, with_tails
+from stream_xmatch._core.detections import Detections
+from stream_xmatch._core.ids import Ids
+from stream_xmatch._tools.simulate import scoring
+from stream_xmatch._tools.simulate.mocks import observe, with_tails
 from tests.support.objective import ln_weight
 from tests.support.skies import CENTRES, Run, basis, brute_force, random_batches, random_errors, sky
 from tests.support.streams import invoke

@@ -11,26 +11,26 @@ import fastavro
 import numpy as np
 import orjson
 
+from stream_xmatch._base.errors import StoreError
+from stream_xmatch._core.detections import Batch, Detections
+from stream_xmatch._core.events import EventBlock
+from stream_xmatch._core.ids import Ids
+from stream_xmatch._core.photometry import photometry_of
+from stream_xmatch._core.records import OBJECT, ROW
+from stream_xmatch._core.settings import Model, Settings
 from stream_xmatch._engine.engine import Engine
-from stream_xmatch._errors import StoreError
 from stream_xmatch._events.decode import decode_event, decode_events, event_schema
 from stream_xmatch._events.formats import json_bodies
 from stream_xmatch._events.steps import transcoder_of
-from stream_xmatch._inputs.avro.program import Items, Program
-from stream_xmatch._inputs.avro.rows import Picked, Rows
-from stream_xmatch._inputs.compact import encode_batch
-from stream_xmatch._inputs.messages import MessageDecoder, SchemaUnavailable
-from stream_xmatch._inputs.options import ReadOptions
-from stream_xmatch._inputs.problems import BadRecord
-from stream_xmatch._model.detections import Batch, Detections
-from stream_xmatch._model.events import EventBlock
-from stream_xmatch._model.ids import Ids
-from stream_xmatch._model.photometry import photometry_of
-from stream_xmatch._model.records import OBJECT, ROW
-from stream_xmatch._model.settings import Model, Settings
-from stream_xmatch._shard import letters
+from stream_xmatch._io.alerts.avro.program import Items, Program
+from stream_xmatch._io.alerts.avro.rows import Picked, Rows
+from stream_xmatch._io.alerts.compact import encode_batch
+from stream_xmatch._io.alerts.messages import MessageDecoder, SchemaUnavailable
+from stream_xmatch._io.options import ReadOptions
+from stream_xmatch._io.problems import BadRecord
+from stream_xmatch._run.shard import shard_messages
+from stream_xmatch._store.outbox import OutboxEntry
 from stream_xmatch._store.packing import pack_groups, unpack
-from stream_xmatch._store.parcel import Parcel
 from stream_xmatch._store.store import scratch_store
 from tests.support import packets
 from tests.support.streams import crowded_rows, messages_of
@@ -140,7 +140,7 @@ def step(data):
     )
     engine = Engine(_empty_store()[1], settings)
     result = engine.prepare(engine.begin(), Batch(batch.detections), None)
-    events = decode_events(Parcel.decode(1, result.parcel.encode()).events)
+    events = decode_events(OutboxEntry.decode(1, result.entry.encode()).events)
     added = [item for event in events for item in event["added"]]
     assert len(added) == result.counters.stored == len(given) - result.counters.known - result.counters.rejected
     assert all(0 <= item["probability"] <= 1 for item in added)
@@ -158,33 +158,33 @@ def step_seeds():
 def records(data):
     """A stored value, an entry of the outbox, or a letter between partitions decodes or is called damaged."""
     with suppress(StoreError):
-        parcel = Parcel.decode(1, data)
-        assert Parcel.decode(1, parcel.encode()).rejects == parcel.rejects
+        entry = OutboxEntry.decode(1, data)
+        assert OutboxEntry.decode(1, entry.encode()).rejects == entry.rejects
     for dtype in (ROW, OBJECT):
         with suppress(StoreError):
             stored = unpack([data], dtype)[0]
             again = unpack(pack_groups(stored, np.zeros(len(stored), np.int64))[1], dtype)[0]
             assert again.tobytes() == stored.tobytes()
     with suppress(StoreError):
-        letters.Handover.decode(data)
+        shard_messages.Handover.decode(data)
     with suppress(StoreError):
-        letters.decode_claim(letters.CLAIM + data)
+        shard_messages.decode_claim(shard_messages.CLAIM + data)
 
 
 def records_seeds():
     engine = Engine(_empty_store()[1], Settings())
     batch = MessageDecoder(ReadOptions()).decode(messages_of(crowded_rows(2, 2, bad_every=3)), str)
-    yield engine.prepare(engine.begin(), batch, None).parcel.encode()
+    yield engine.prepare(engine.begin(), batch, None).entry.encode()
     objects = np.zeros(1, OBJECT)
     objects["members"] = 2
     objects["density"] = 3
     yield from pack_groups(objects, np.zeros(1, np.int64))[1]
-    yield letters.encode_handover(1, objects, np.zeros(2, ROW), Model().meeting(["a"], Settings()), None)
+    yield shard_messages.encode_handover(1, objects, np.zeros(2, ROW), Model().meeting(["a"], Settings()), None)
 
 
 def events(data):
     """An event is called damaged, or else has the JSON that libraries would give it."""
-    block = EventBlock(1, np.ones(1, np.int64), np.array([0, len(data)]), data, np.ones(1, np.int64))
+    block = EventBlock(1, np.ones(1, np.int64), np.array([0, len(data)]), data, len(event_schema()["fields"]))
     try:
         (text,), bare = json_bodies(block), transcoder_of(block).without_lists()[0].tobytes()
         event, again = decode_event(data), io.BytesIO()
@@ -201,7 +201,7 @@ def events_seeds():
     engine, given = Engine(_empty_store()[1], Settings(motion=True)), _detections(list(step_seeds())[3])
     names = Ids.from_values(['"\\\n\x01é'] * len(given))
     given = replace(given, survey_object_id=names, photometry=photometry_of(-1.5, 1e-7, b"g", len(given)))
-    yield from engine.prepare(engine.begin(), Batch(given), 5).parcel.events.bodies()
+    yield from engine.prepare(engine.begin(), Batch(given), 5).entry.events.bodies()
 
 
 TARGETS = {

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from stream_xmatch._inputs.batches import join_batches
-from stream_xmatch._inputs.files import read_file
-from stream_xmatch._inputs.messages import MessageDecoder
-from stream_xmatch._inputs.options import ReadOptions
+from stream_xmatch._io.alerts.messages import MessageDecoder
+from stream_xmatch._io.batches import join_batches
+from stream_xmatch._io.files import read_file
+from stream_xmatch._io.options import ReadOptions
 
 PLAIN = "detection_id,exposure_id,ra,dec,sigma\n"
 

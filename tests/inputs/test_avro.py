@@ -10,11 +10,11 @@ import fastavro
 import numpy as np
 import pytest
 
-from stream_xmatch._events.schema import load_schema
-from stream_xmatch._inputs.avro.container import encode_long, read_long
-from stream_xmatch._inputs.compact import encode_batch
-from stream_xmatch._model.detections import Detections
-from stream_xmatch._model.ids import Ids
+from stream_xmatch._base.schemas import load_schema
+from stream_xmatch._core.detections import Detections
+from stream_xmatch._core.ids import Ids
+from stream_xmatch._io.alerts.avro.container import encode_long, read_long
+from stream_xmatch._io.alerts.compact import encode_batch
 from tests.inputs.reading import codes, decode, ids, rows
 from tests.support import packets as p
 

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
+from stream_xmatch._base.errors import InputError, SettingsError
 from stream_xmatch._cli.input_options import file_options
-from stream_xmatch._errors import InputError, SettingsError
-from stream_xmatch._inputs.options import ReadOptions
-from stream_xmatch._model.detections import SOLAR_SYSTEM, TAI
+from stream_xmatch._core.detections import SOLAR_SYSTEM, TAI
+from stream_xmatch._io.options import ReadOptions
 from tests.inputs.reading import PLAIN, codes, ids, rows
 
 

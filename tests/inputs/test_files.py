@@ -13,11 +13,11 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 import pytest
 
-from stream_xmatch._errors import InputError
-from stream_xmatch._inputs.batches import join_batches
-from stream_xmatch._inputs.files import read_file, read_messages
-from stream_xmatch._inputs.folders import list_inputs
-from stream_xmatch._inputs.options import ReadOptions
+from stream_xmatch._base.errors import InputError
+from stream_xmatch._io.batches import join_batches
+from stream_xmatch._io.files import read_file, read_messages
+from stream_xmatch._io.folders import list_inputs
+from stream_xmatch._io.options import ReadOptions
 from tests.inputs.reading import PLAIN, codes, decode, ids, load, rows
 from tests.support import packets as p
 
@@ -158,7 +158,7 @@ def test_a_history_is_never_split_between_chunks(tmp_path):
 
 
 def test_a_chunk_ends_early_rather_than_hold_a_whole_archive(tmp_path, monkeypatch):
-    monkeypatch.setattr("stream_xmatch._inputs.batches.MAX_MESSAGE_BYTES", 100_000)
+    monkeypatch.setattr("stream_xmatch._io.batches.MAX_MESSAGE_BYTES", 100_000)
     (tmp_path / "n.tar").write_bytes(night(600))
     sizes = [len(chunk.batch.detections) for chunk in read_file(tmp_path / "n.tar", ReadOptions(), 1_000_000)]
     assert (sum(sizes), max(sizes) < 300) == (600, True)

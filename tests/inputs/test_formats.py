@@ -14,10 +14,10 @@ from astropy.io import fits
 from astropy.table import MaskedColumn, QTable, Table
 from astropy.time import Time
 
-from stream_xmatch._errors import InputError
-from stream_xmatch._inputs.memory import read_table
-from stream_xmatch._inputs.options import ReadOptions
-from stream_xmatch._model.detections import TAI
+from stream_xmatch._base.errors import InputError
+from stream_xmatch._core.detections import TAI
+from stream_xmatch._io.memory import read_table
+from stream_xmatch._io.options import ReadOptions
 from tests.inputs.reading import ids, load, rows
 
 BIG = 2**62 + 1

@@ -8,8 +8,8 @@ from astropy.io import fits
 from astropy.table import QTable, Table
 
 from stream_xmatch import InputError, SettingsError
-from stream_xmatch._inputs.memory import read_table
-from stream_xmatch._inputs.options import ReadOptions
+from stream_xmatch._io.memory import read_table
+from stream_xmatch._io.options import ReadOptions
 from tests.inputs.reading import load
 
 FK4, FK5_1975 = {"frame": "fk4"}, {"frame": "fk5", "equinox": "J1975"}

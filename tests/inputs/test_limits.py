@@ -9,9 +9,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from stream_xmatch._errors import InputError
-from stream_xmatch._inputs.avro.container import encode_long
-from stream_xmatch._limits import MAX_MESSAGE_BYTES
+from stream_xmatch._base.errors import InputError
+from stream_xmatch._base.limits import MAX_MESSAGE_BYTES
+from stream_xmatch._io.alerts.avro.container import encode_long
 from tests.inputs.reading import PLAIN, codes, decode, ids, load
 from tests.support import packets as p
 
@@ -73,7 +73,7 @@ CAPPED = """
 import resource, sys
 from tests.inputs.reading import codes, decode, load
 from tests.support.packets import ztf_packet
-from stream_xmatch._errors import InputError
+from stream_xmatch._base.errors import InputError
 decode([ztf_packet()])
 load(sys.argv[1])
 used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
@@ -200,7 +200,7 @@ def test_damage_to_any_parquet_page_is_an_input_error_or_harmless(tmp_path):
 @pytest.mark.parametrize("filler", ["\n", "#\n", " " * 999_999 + "\n"], ids=["blank", "comments", "spaces"])
 @pytest.mark.parametrize(("name", "head"), [("t.csv.gz", PLAIN + "1,1,1,1,1\n"), ("t.jsonl.gz", "")])
 def test_a_file_of_little_but_empty_lines_is_refused(table, monkeypatch, name, head, filler):
-    monkeypatch.setattr("stream_xmatch._inputs.tables.text.MAX_IDLE_LINES", 20_000)
+    monkeypatch.setattr("stream_xmatch._io.tables.text.MAX_IDLE_LINES", 20_000)
     head = head or '{"detection_id": 1, "exposure_id": 1, "ra": 1, "dec": 1, "sigma": 1}\n'
     filler = filler.replace("#", " ") if "json" in name else filler
     assert ids(table(gzip.compress((head + filler * 2).encode()), name)) == [1]
@@ -209,6 +209,6 @@ def test_a_file_of_little_but_empty_lines_is_refused(table, monkeypatch, name, h
 
 
 def test_an_archive_of_nothing_but_padding_is_refused(table, monkeypatch):
-    monkeypatch.setattr("stream_xmatch._inputs.sources.MAX_TAR_PADDING_BYTES", 1 << 20)
+    monkeypatch.setattr("stream_xmatch._io.sources.MAX_TAR_PADDING_BYTES", 1 << 20)
     with pytest.raises(InputError, match="1 MiB of zeros"):
         table(gzip.compress(bytes(2 << 20)), "t.tar.gz")

@@ -10,8 +10,8 @@ from astropy.table import QTable, Table
 from astropy.time import Time
 
 from stream_xmatch import InputError, SettingsError
-from stream_xmatch._inputs.options import ReadOptions
-from stream_xmatch._model.detections import TAI
+from stream_xmatch._core.detections import TAI
+from stream_xmatch._io.options import ReadOptions
 from tests.inputs.reading import codes, ids, load
 
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import stream_xmatch as sx
-from stream_xmatch._inputs.compact import encode_batch
-from stream_xmatch._inputs.tables.motions import mas_a_year_in
+from stream_xmatch._io.alerts.compact import encode_batch
+from stream_xmatch._io.tables.motions import mas_a_year_in
 from tests.inputs.reading import decode, load
 from tests.support.streams import invoke
 

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from stream_xmatch._model.detections import SOLAR_SYSTEM, TAI
+from stream_xmatch._core.detections import SOLAR_SYSTEM, TAI
 from tests.inputs.reading import codes, decode, ids, load, rows
 from tests.support import packets as p
 

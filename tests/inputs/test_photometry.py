@@ -11,10 +11,10 @@ import pyarrow as pa
 import pytest
 from astropy.table import Table
 
-from stream_xmatch._errors import InputError
-from stream_xmatch._inputs.compact import encode_batch
-from stream_xmatch._inputs.memory import read_table
-from stream_xmatch._inputs.options import ReadOptions
+from stream_xmatch._base.errors import InputError
+from stream_xmatch._io.alerts.compact import encode_batch
+from stream_xmatch._io.memory import read_table
+from stream_xmatch._io.options import ReadOptions
 from stream_xmatch._store.tables import photometry_columns, table_of
 from tests.inputs.reading import PLAIN, decode, load
 from tests.support import packets

@@ -2,10 +2,10 @@ import fastavro
 import numpy as np
 import pytest
 
-from stream_xmatch._errors import InputError
-from stream_xmatch._inputs.batches import join_batches
-from stream_xmatch._inputs.folders import list_inputs
-from stream_xmatch._model.detections import SOLAR_SYSTEM
+from stream_xmatch._base.errors import InputError
+from stream_xmatch._core.detections import SOLAR_SYSTEM
+from stream_xmatch._io.batches import join_batches
+from stream_xmatch._io.folders import list_inputs
 from tests.inputs.reading import ids, load, rows
 
 

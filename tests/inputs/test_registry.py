@@ -12,11 +12,11 @@ from types import SimpleNamespace
 import fastavro
 import pytest
 
-from stream_xmatch import _http
-from stream_xmatch._control import Control, Stopped
-from stream_xmatch._events.schema import load_schema
-from stream_xmatch._inputs.messages import MessageDecoder, SchemaUnavailable
-from stream_xmatch._inputs.options import ReadOptions
+from stream_xmatch._base import http
+from stream_xmatch._base.control import Control, Stopped
+from stream_xmatch._base.schemas import load_schema
+from stream_xmatch._io.alerts.messages import MessageDecoder, SchemaUnavailable
+from stream_xmatch._io.options import ReadOptions
 from tests.inputs.reading import codes, decode, ids
 from tests.support.packets import RUBIN_SCHEMA, RUBIN_SCHEMA_ID, rubin_packet
 from tests.support.streams import crowded_rows, framed
@@ -215,7 +215,7 @@ def test_a_registry_that_was_rebuilt_is_asked_again(registry, restarted):
 
 @pytest.mark.parametrize("beginning", [b"HTTP/1.0 200 OK\r\nX:", b"HTTP/1.0 200 OK\r\n\r\n"], ids=["header", "body"])
 def test_an_answer_that_drips_is_cut_off(registry, monkeypatch, beginning):
-    monkeypatch.setattr(_http, "REQUEST_SECONDS", 1.0)
+    monkeypatch.setattr(http, "REQUEST_SECONDS", 1.0)
     registry.answer = "drip", beginning
     with pytest.raises(SchemaUnavailable, match="took over 1 s"):
         decode([rubin_packet()], schema_registry=registry.url)
@@ -239,5 +239,5 @@ def test_a_busy_registry_is_left_alone_for_as_long_as_it_asks(registry, monkeypa
             decoder.decode([rubin_packet(1)], str)
         registry.answer = GOOD
     assert len(registry.requests) == 1
-    monkeypatch.setattr(_http, "time", SimpleNamespace(monotonic=lambda: time.monotonic() + 601))
+    monkeypatch.setattr(http, "time", SimpleNamespace(monotonic=lambda: time.monotonic() + 601))
     assert ids(decoder.decode([rubin_packet(1)], str)) == [1]

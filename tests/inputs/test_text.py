@@ -6,8 +6,8 @@ import random
 
 import pytest
 
-from stream_xmatch._errors import InputError
-from stream_xmatch._inputs.tables import text
+from stream_xmatch._base.errors import InputError
+from stream_xmatch._io.tables import text
 from tests.inputs.reading import PLAIN, codes, ids, rows
 
 CLEAN = """detection_id,exposure_id,mjd,ra,dec,sigma,note

@@ -12,9 +12,9 @@ import pytest
 from confluent_kafka import ConsumerGroupTopicPartitions
 from confluent_kafka.admin import NewPartitions
 
-from stream_xmatch._inputs.messages import MessageDecoder
-from stream_xmatch._inputs.options import ReadOptions
-from stream_xmatch._kafka import batching
+from stream_xmatch._io.alerts.messages import MessageDecoder
+from stream_xmatch._io.options import ReadOptions
+from stream_xmatch._run.kafka import batching
 from stream_xmatch._store.store import Store
 from tests.support.broker_registry import Registry
 from tests.support.process import Process, run, wait_until

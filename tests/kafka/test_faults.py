@@ -7,7 +7,7 @@ import time
 import pytest
 from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource
 
-from stream_xmatch._events.schema import load_schema
+from stream_xmatch._base.schemas import load_schema
 from tests.support.broker_registry import Registry
 from tests.support.disk import run_on_a_bad_disk
 from tests.support.process import Fault, Process, kill_at_random, run, wait_until

@@ -3,7 +3,7 @@
 import os
 import signal
 
-from stream_xmatch._kafka.marks import thinned
+from stream_xmatch._run.kafka.marks import thinned
 from tests.cluster.sharded import Sharded, by_exposure
 from tests.dashboard.samples import event
 from tests.dashboard.test_topics import dashboard, produce

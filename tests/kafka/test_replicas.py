@@ -5,8 +5,8 @@ from contextlib import ExitStack
 import pytest
 from confluent_kafka import ElectionType, TopicPartition
 
-from stream_xmatch._control import Control
-from stream_xmatch._kafka.cluster import Cluster
+from stream_xmatch._base.control import Control
+from stream_xmatch._run.kafka.cluster import Cluster
 from tests.cluster.sharded import Sharded, fields
 from tests.dashboard.test_topics import dashboard
 from tests.support.clusters import Trio

@@ -5,7 +5,7 @@ from functools import partial
 
 import pytest
 
-from stream_xmatch._kafka.cluster import COMPACTED
+from stream_xmatch._run.kafka.cluster import COMPACTED
 from tests.cluster.sharded import Sharded, fields
 from tests.dashboard.test_topics import dashboard
 from tests.support.clusters import Guarded

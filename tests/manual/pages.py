@@ -8,7 +8,7 @@ from tests.support.process import ROOT
 PAGES = ["README.md", *sorted(str(path.relative_to(ROOT)) for path in (ROOT / "docs").glob("*.md"))]
 _FENCE = re.compile(r"^( *)```(\w*)\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
 NOT_RUN = {
-    r"make (demo|test|quick)\b": "it downloads packages, and `make test` is what runs this",
+    r"make (demo|test)\b": "it downloads packages, and `make test` is what runs this",
     r".*\bpip install ": "it downloads packages; install_check.py does that",
     r"docker |kubectl ": "it needs a container engine; tests/deploy checks the files",
     r"useradd |install -|systemctl |python3 -m venv /opt/": "it changes the machine; tests/deploy checks the unit",

@@ -36,10 +36,10 @@ def files(folder):
 def test_the_wheel_holds_the_package_its_data_and_its_licence_and_nothing_else(unpacked):
     held = files(unpacked / "stream_xmatch")
     sources, library = files(ROOT / "stream_xmatch"), sysconfig.get_config_var("EXT_SUFFIX")
-    compiled = {name.replace(".pyx", library) for name in {*sources, "_cython.pyx"} if name.endswith(".pyx")}
+    compiled = {name.replace(".pyx", library) for name in {*sources, "_base/_cython.pyx"} if name.endswith(".pyx")}
     copied = {name for name in sources if not name.endswith((".pyx", ".pxd", ".so"))}
     assert held == compiled | copied | {f"schemas/{name}" for name in files(ROOT / "schemas")}
-    assert held >= {"py.typed", "schemas/association_event.avsc", "_dashboard/static/index.html"}
+    assert held >= {"py.typed", "schemas/association_event.avsc", "_tools/dashboard/static/index.html"}
     [metadata] = set(unpacked.iterdir()) - {unpacked / "stream_xmatch"}
     assert "licenses/LICENSE" in files(metadata)
 
@@ -57,7 +57,7 @@ def test_the_core_uses_nothing_newer_than_sse2(unpacked):
 def test_the_package_finds_its_data_away_from_the_checkout(unpacked, tmp_path):
     script = """
 import stream_xmatch
-from stream_xmatch._dashboard.routes import Routes
+from stream_xmatch._tools.dashboard.routes import Routes
 from stream_xmatch._events.decode import event_schema
 print(stream_xmatch.__file__, event_schema()["name"], Routes(None).answer("/", {}).status)
 """

@@ -101,7 +101,7 @@ def main(commit):
     with tempfile.TemporaryDirectory(prefix="stream-xmatch-upgrade-") as name, Broker() as broker:
         release = Environment(sys.executable, Path(name))
         release.run("pip", "install", "--quiet", f"{SOURCE}@{commit}")
-        # A first run compiles, for longer than the checks would wait.
+        # The first release compiles in its first run, for longer than the checks would wait.
         release.xmatch(
             "replay", streams.write_csv(Path(name, "rows.csv"), ROWS), "--state", "warm", "--batch-size", "20"
         )

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from stream_xmatch._model.ids import Ids, canonical
+from stream_xmatch._core.ids import Ids, canonical
 from tests.support.skies import ARCSEC, CENTRES, Run, basis, ln_weight, random_errors, sky
 
 

@@ -8,8 +8,8 @@ import pytest
 from astropy.io import fits, votable
 from astropy.table import Table
 
-from stream_xmatch._errors import SettingsError, XMatchError
-from stream_xmatch._outputs.tables import write_tables
+from stream_xmatch._base.errors import SettingsError, XMatchError
+from stream_xmatch._io.writers.tables import write_tables
 from tests.inputs.reading import ids, load, rows
 
 SUFFIXES = [".csv", ".tsv", ".ecsv", ".parquet", ".fits", ".vot", ".csv.gz", ".FITS.gz"]

@@ -12,14 +12,15 @@ from pathlib import Path
 
 import numpy as np
 
-from stream_xmatch._inputs.compact import encode_batch
-from stream_xmatch._model.settings import Settings
-from stream_xmatch._shard.letters import NOTHING
-from stream_xmatch._shard.shard import Shard
-from stream_xmatch._shard.tiling import Tiling
-from stream_xmatch._sim.mocks import survey_mock
+from stream_xmatch._core.settings import Settings
+from stream_xmatch._engine.calibration import Calibration
+from stream_xmatch._io.alerts.compact import encode_batch
+from stream_xmatch._run.shard.shard import Shard
+from stream_xmatch._run.shard.shard_messages import NOTHING
+from stream_xmatch._run.shard.tiling import Tiling
 from stream_xmatch._store.store import Store
 from stream_xmatch._store.tables import detection_tables
+from stream_xmatch._tools.simulate.mocks import survey_mock
 
 TILING = Tiling(13, 4)
 
@@ -30,8 +31,8 @@ def work(shards, queues, changelogs, partitions):
         del queues[busy[0]][:1]
         changelogs[busy[0]].update(prepared.changes({}))
         shards[busy[0]].apply(prepared, {})
-        for target, letter in prepared.mail:
-            queues[target].append(letter)
+        for target, shard_message in prepared.mail:
+            queues[target].append(shard_message)
 
 
 def groups(stores):
@@ -46,7 +47,7 @@ def record(folder):
     mock = replace(survey_mock(0, exposures=8, field_arcmin=1, density=40), centre=(45.0, 0.0))
     partitions = range(TILING.partitions)
     stores = [Store.open(folder / str(partition), create=True) for partition in partitions]
-    shards = [Shard(store, TILING, number, Settings(survey="ztf"), float) for number, store in enumerate(stores)]
+    shards = [Shard(store, TILING, number, Calibration(Settings(survey="ztf"))) for number, store in enumerate(stores)]
     queues, changelogs = [[NOTHING] for _ in partitions], [{} for _ in partitions]
     for number, rows in enumerate(mock.exposures()):
         detections = replace(mock.detections()[rows], surveys=("ztf",))

@@ -7,13 +7,13 @@ import json
 import click
 
 import stream_xmatch as sx
+from stream_xmatch._base.control import Control
+from stream_xmatch._base.schemas import load_schema
 from stream_xmatch._cli.main import COMMANDS, cli
-from stream_xmatch._cluster.metrics import RouterMetrics, WorkerMetrics
-from stream_xmatch._control import Control
-from stream_xmatch._dashboard import public, routes
-from stream_xmatch._events.schema import load_schema
-from stream_xmatch._inputs.options import FIELDS
-from stream_xmatch._kafka.metrics import Metrics
+from stream_xmatch._io.options import FIELDS
+from stream_xmatch._run.cluster.metrics import RouterMetrics, WorkerMetrics
+from stream_xmatch._run.kafka.metrics import Metrics
+from stream_xmatch._tools.dashboard import public, routes
 
 
 def _flags():

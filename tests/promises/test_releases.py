@@ -1,9 +1,11 @@
 """The two promises: programs written against a release keep working, and what it stored opens whole."""
 
+import runpy
 import signal
 import tarfile
 from pathlib import Path
 
+import fastavro
 import orjson
 import pyarrow.parquet as pq
 import pytest
@@ -15,15 +17,21 @@ from tests.support.process import Fault, run
 from tests.support.streams import assert_exactly_once, file_events, file_rejects, fold, invoke, totals
 
 RELEASES = Path(__file__).with_name("releases")
+STORE_FORMATS = {"b1f0729": 1, "8f1c101": 2}
 FIT = ("ra", "dec", "ra_err_arcsec", "ln_bayes", "ln_weight", "chi2")
 
 
-@pytest.fixture(params=sorted(path.stem for path in RELEASES.glob("*.txt")))
-def release(request, tmp_path, monkeypatch):
-    with tarfile.open(RELEASES / f"{request.param}.tar.gz") as archive:
+@pytest.fixture(params=STORE_FORMATS)
+def commit(request):
+    return request.param
+
+
+@pytest.fixture
+def release(commit, tmp_path, monkeypatch):
+    with tarfile.open(RELEASES / f"{commit}.tar.gz") as archive:
         archive.extractall(tmp_path, filter="data")
     monkeypatch.chdir(tmp_path)
-    return set((RELEASES / f"{request.param}.txt").read_text().splitlines())
+    return set((RELEASES / f"{commit}.txt").read_text().splitlines())
 
 
 def as_in(old, new):
@@ -33,6 +41,12 @@ def as_in(old, new):
     if isinstance(old, list) and len(old) == len(new):
         return list(map(as_in, old, new))
     return old if isinstance(old, float) and new == pytest.approx(old, rel=1e-9, abs=1e-6) else new
+
+
+def test_a_program_prints_what_it_printed_with_its_release(commit, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(RELEASES / f"{commit}-program.py")
+    assert capsys.readouterr().out == (RELEASES / f"{commit}-program.out").read_text()
 
 
 def test_all_that_a_release_offered_is_still_there(release):
@@ -88,11 +102,11 @@ def test_a_released_store_knows_its_detections_and_its_settings(release):
 
 
 @pytest.mark.parametrize("point", ["migrating", "migrated", "half written"])
-def test_an_upgrade_survives_a_kill(release, point):
+def test_an_upgrade_survives_a_kill(release, commit, point):
     arguments = "replay", "night-3.csv", "--state", "sky-jsonl", "--batch-size", 30, "--events", "events.jsonl"
     run(*arguments, fault=Fault(point), status=-signal.SIGKILL)
     with Store.open("sky-jsonl", read_only=True) as store:
-        assert store.version == (1 if point == "migrating" else FORMAT_VERSION)
+        assert store.version == (STORE_FORMATS[commit] if point == "migrating" else FORMAT_VERSION)
     run(*arguments)
     events = file_events(Path("events.jsonl"))
     assert_exactly_once(Path("sky-jsonl"), events)
@@ -110,10 +124,12 @@ def test_events_that_the_release_had_half_written_are_finished_with_the_same_byt
 def test_queued_events_go_into_a_new_file_in_todays_schema(release):
     invoke("replay", "night-3.csv", "--state", "sky-avro", "--events", "new.avro")
     events = file_events(Path("new.avro"))
-    assert (events[0]["object_density"], events[-1]["object_density"]) == (None, pytest.approx(1 / 41_252.96))
+    assert (events[0]["proof"], events[-1]["proof"] in ("none", "global")) == (None, True)
+    assert events[-1]["object_density"] == pytest.approx(1 / 41_252.96)
     assert "each once." in invoke("verify", "--state", "sky-avro", "--events", "events.avro", "--events", "new.avro")
 
 
+@pytest.mark.parametrize("commit", ["b1f0729"])
 def test_a_released_store_keeps_its_presets_until_refine_gives_it_others(release):
     table = {"detection_id": [1], "exposure_id": 1, "ra": 9.0, "dec": 9.0, "sigma": 0.1, "mjd": 6e4, "survey": "ztf"}
     with Matcher("sky-avro", events="events.avro") as matcher:
@@ -124,3 +140,13 @@ def test_a_released_store_keeps_its_presets_until_refine_gives_it_others(release
     invoke("refine", "--state", "sky-avro", "--events", "events.avro", *new)
     invoke("replay", "night-3.csv", "--state", "sky-avro", "--events", "events.avro", *new)
     assert_exactly_once(Path("sky-avro"), file_events(Path("events.avro")))
+
+
+def test_an_avro_file_goes_on_in_the_schema_that_it_began_with(release):
+    fields = list(file_events(Path("events.avro"))[0])
+    invoke("replay", "night-3.csv", "--state", "sky-avro", "--events", "events.avro")
+    with Path("events.avro").open("rb") as file:
+        events = list(fastavro.reader(file))
+    assert "proof" not in events[-1]
+    assert len(events) == totals("sky-avro").events
+    assert list(events[-1]) == fields[: len(events[-1])]

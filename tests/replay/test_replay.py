@@ -8,10 +8,10 @@ import sys
 
 import pytest
 
-from stream_xmatch._errors import InputError
+from stream_xmatch._base.errors import InputError
+from stream_xmatch._base.schemas import load_schema
 from stream_xmatch._events import delivery
 from stream_xmatch._events.files import UnfinishedFile, read_events
-from stream_xmatch._events.schema import load_schema
 from tests.support.broker_registry import Registry
 from tests.support.process import Process
 from tests.support.streams import (
@@ -66,7 +66,7 @@ def test_the_archive_of_498_packets_gives_498_detections(real_data, state):
 def test_the_packets_of_one_supernova_give_one_object_in_one_step(real_data, state):
     invoke("replay", real_data / "ztf" / "ZTF20aaelulu", "--state", state)
     assert [len(members) for members in stored_objects(state).values()] == [47]
-    assert totals(state).steps == 2  # the second proves it
+    assert totals(state).steps == 1
 
 
 def test_asking_for_history_later_reads_the_packets_again(real_data, state):

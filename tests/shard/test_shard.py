@@ -4,25 +4,26 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
+from stream_xmatch._base.errors import StoreError
+from stream_xmatch._core.ids import Ids
+from stream_xmatch._core.settings import Settings
+from stream_xmatch._engine.calibration import Calibration
 from stream_xmatch._engine.counters import Counters
 from stream_xmatch._engine.engine import Engine
-from stream_xmatch._errors import StoreError
 from stream_xmatch._events.decode import decode_events
 from stream_xmatch._events.fold import Fold
-from stream_xmatch._inputs.compact import encode_batch
-from stream_xmatch._inspect.report import meanings, report
-from stream_xmatch._model.ids import Ids
-from stream_xmatch._model.settings import Settings
-from stream_xmatch._shard.letters import NOTHING
-from stream_xmatch._shard.shard import Shard
-from stream_xmatch._shard.tiling import Tiling
-from stream_xmatch._sim.mocks import survey_mock
-from stream_xmatch._sim.scoring import misassigned
+from stream_xmatch._io.alerts.compact import encode_batch
+from stream_xmatch._run.shard.shard import Shard
+from stream_xmatch._run.shard.shard_messages import NOTHING
+from stream_xmatch._run.shard.tiling import Tiling
 from stream_xmatch._store import keys
 from stream_xmatch._store.check import check_store
 from stream_xmatch._store.store import Store
 from stream_xmatch._store.stores import PARTITION_FOLDER, open_stores
 from stream_xmatch._store.tables import detection_tables, object_tables
+from stream_xmatch._tools.inspect.report import meanings, report
+from stream_xmatch._tools.simulate.mocks import survey_mock
+from stream_xmatch._tools.simulate.scoring import misassigned
 from tests.support.skies import CENTRES, Run, random_batches, sky
 
 
@@ -31,7 +32,7 @@ class Cluster:
         self.path, self.tiling, self.rng = path, tiling, np.random.default_rng(seed)
         numbers = range(tiling.partitions)
         self.stores = [Store.open(path / PARTITION_FOLDER.format(p), create=True) for p in numbers]
-        self.shards = [Shard(self.stores[p], tiling, p, Settings(**settings), lambda density: density) for p in numbers]
+        self.shards = [Shard(self.stores[p], tiling, p, Calibration(Settings(**settings))) for p in numbers]
         self.queues, self.changelogs = [[NOTHING] for _ in numbers], [{} for _ in numbers]
         self.fold, self.steps, self.counters = Fold(), {}, Counters()
 
@@ -55,10 +56,10 @@ class Cluster:
             del queue[: prepared.used]
             self.changelogs[partition].update(prepared.changes({}))
             shard.apply(prepared, {})
-            for target, letter in prepared.mail:
-                self.queues[target].append(letter)
+            for target, shard_message in prepared.mail:
+                self.queues[target].append(shard_message)
             self.counters += prepared.step.counters
-            for event in decode_events(prepared.step.parcel.events):
+            for event in decode_events(prepared.step.entry.events):
                 self.fold.apply(event)
                 assert event["step"] >= self.steps.get(event["object_id"], 0)
                 self.steps[event["object_id"]] = event["step"]
@@ -145,7 +146,7 @@ def test_a_deep_crowded_sky_loses_no_accuracy_and_its_changelogs_rebuild_it(tmp_
         labels = cluster.detections.sort_by("detection_id")["object_id"].to_numpy()
         assert misassigned(mock.truth, labels) <= 1.1 * misassigned(mock.truth, one.labels())
         assert cluster.counters.handed_over > 0
-        ceded = sum(len(value) // 32 for store in cluster.stores for _, value in store.db.scan(keys.GROUND))
+        ceded = sum(len(value) // 32 for store in cluster.stores for _, value in store.db.scan(keys.CEDED))
         assert ceded < 15 * cluster.stores[-1].totals.objects  # it follows the objects, not their detections
         for partition, (store, changelog) in enumerate(zip(cluster.stores, cluster.changelogs, strict=True)):
             with Store.open(tmp_path / f"copy{partition}", create=True) as copy:
@@ -160,7 +161,7 @@ def test_a_partition_is_not_mistaken_for_a_whole_store(tmp_path):
         with pytest.raises(StoreError, match="only `worker` may change"):
             Engine(cluster.stores[0], Settings())
         with pytest.raises(StoreError, match="not partition 0 of 4"):
-            Shard(cluster.stores[0], Tiling(5, 4), 0, Settings(), float)
+            Shard(cluster.stores[0], Tiling(5, 4), 0, Calibration(Settings()))
         with pytest.raises(StoreError, match="partition 1, 2"), open_stores([tmp_path / "partition-0"]):
             pass
 

@@ -5,13 +5,14 @@ import pytest
 from scipy.optimize import linear_sum_assignment
 from scipy.sparse.csgraph import connected_components
 
-from stream_xmatch._model.records import ARCSEC, POINT, Prior
-from stream_xmatch._model.settings import Model
-from stream_xmatch._model.sky import unit_vectors
-from stream_xmatch._solve.assignment import Assignment
-from stream_xmatch._solve.bounds import Bounds
-from stream_xmatch._solve.links import overlaps
-from stream_xmatch._solve.program import Columns, choose
+from stream_xmatch._core.objective import priors_of
+from stream_xmatch._core.records import ARCSEC, POINT
+from stream_xmatch._core.settings import Model
+from stream_xmatch._core.sky import unit_vectors
+from stream_xmatch._core.solve.assignment import Assignment
+from stream_xmatch._core.solve.bounds import Bounds
+from stream_xmatch._core.solve.links import overlaps
+from stream_xmatch._core.solve.program import Columns, choose
 from tests.support.skies import brute_force, ln_weight, random_errors
 
 
@@ -80,7 +81,7 @@ def test_the_margin_never_exceeds_what_the_best_cut_loses():
         covariance = random_errors(rng, n, 0.1, ellipses=trial % 5 < 3)
         xy = rng.normal(0, rng.uniform(0.03, 0.3), (n, 2))
         loss = ln_weight(xy, covariance, **model) - brute_force(xy, covariance, range(n), without_whole=True, **model)
-        margin = Bounds(n, Prior.of(Model(model["prior"], model["density"]))).margin(points(xy, covariance, range(n)))
+        margin = Bounds(n, priors_of(Model(model["prior"], model["density"]))).margin(points(xy, covariance, range(n)))
         assert margin <= loss + 1e-9
         positive += margin > 0
     assert 40 < positive < 140
@@ -91,10 +92,10 @@ def test_a_gaussian_star_is_proved_at_any_depth_and_a_double_is_not(depth):
     rng = np.random.default_rng(depth)
     sigma = 0.1 * rng.uniform(0.8, 1.25, depth)
     xy, covariance = rng.normal(size=(depth, 2)) * sigma[:, None], sigma[:, None, None] ** 2 * np.eye(2)
-    assert Bounds(depth, Prior.of(Model())).margin(points(xy, covariance, range(depth))) > 10
+    assert Bounds(depth, priors_of(Model())).margin(points(xy, covariance, range(depth))) > 10
     xy[::2, 0] += 0.4
     assert ln_weight(xy[::2], covariance[::2]) + ln_weight(xy[1::2], covariance[1::2]) > ln_weight(xy, covariance)
-    assert Bounds(depth, Prior.of(Model())).margin(points(xy, covariance, range(depth))) < 0
+    assert Bounds(depth, priors_of(Model())).margin(points(xy, covariance, range(depth))) < 0
 
 
 def test_objects_are_called_separated_only_when_they_are_optimal():
@@ -103,7 +104,7 @@ def test_objects_are_called_separated_only_when_they_are_optimal():
         exposures, labels = np.sort(rng.permutation(10)[:6] // 2), np.arange(6) % 2
         covariance = random_errors(rng, 6, 0.07, ellipses=True)
         xy = rng.normal(0, 0.12, (6, 2)) + labels[:, None] * [apart, 0]
-        outcomes.append(Bounds(6, Prior.of(Model())).separated(points(xy, covariance, exposures), labels))
+        outcomes.append(Bounds(6, priors_of(Model())).separated(points(xy, covariance, exposures), labels))
         if outcomes[-1]:
             value = sum(ln_weight(xy[labels == label], covariance[labels == label]) for label in (0, 1))
             assert value == pytest.approx(brute_force(xy, covariance, exposures))

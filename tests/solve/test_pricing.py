@@ -5,13 +5,13 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from stream_xmatch._model.records import Prior
-from stream_xmatch._model.settings import Model
-from stream_xmatch._sim.mocks import survey_mock
-from stream_xmatch._solve.bounds import Bounds
-from stream_xmatch._solve.pairing import pair_all
-from stream_xmatch._solve.pricing import priced_out
-from stream_xmatch._solve.search import Search
+from stream_xmatch._core.objective import priors_of
+from stream_xmatch._core.settings import Model
+from stream_xmatch._core.solve.bounds import Bounds
+from stream_xmatch._core.solve.pairing import pair_all
+from stream_xmatch._core.solve.pricing import priced_out
+from stream_xmatch._core.solve.search import Search
+from stream_xmatch._tools.simulate.mocks import survey_mock
 from tests.solve.test_parts import points
 from tests.support.skies import Run, brute_force, random_errors
 
@@ -28,7 +28,7 @@ def local_optima(rng, own, prior, count):
     for _ in range(count):
         labels = (places + rng.integers(0, 4, len(own))[own["exposure"]]) % (places.max() + rng.integers(1, 3))
         search.converge(own, labels)
-        found[round(search.objective(own, labels), 6)] = labels
+        found[round(search.score(own, labels), 6)] = labels
     return found
 
 
@@ -42,7 +42,7 @@ def small_problem(seed, exposures):
     model = {"prior": ("size", "flat")[seed % 4 == 1], "density": float(rng.choice([0, 1e4, 1e6]))}
     seen = np.sort(np.unique(rng.integers(0, exposures, n), return_inverse=True)[1])
     best = brute_force(xy, covariance, seen, **model)
-    return rng, points(xy, covariance, seen), Prior.of(Model(model["prior"], model["density"])), best
+    return rng, points(xy, covariance, seen), priors_of(Model(model["prior"], model["density"])), best
 
 
 def test_of_the_local_optima_and_their_neighbours_only_the_best_is_proved():
@@ -54,7 +54,7 @@ def test_of_the_local_optima_and_their_neighbours_only_the_best_is_proved():
             labels = optima[max(optima)].copy()
             labels[freed] = len(own)
             search.renumber(labels)
-            optima[round(search.objective(own, labels), 6)] = labels
+            optima[round(search.score(own, labels), 6)] = labels
         for value, labels in optima.items():
             verdicts[value > best - 1e-4, is_proved(own, labels, prior)] += 1
     assert verdicts[False, True] == 0
@@ -69,13 +69,13 @@ def test_of_deep_blends_no_partition_is_proved_that_another_beats():
         exposure, star = np.nonzero(rng.uniform(size=(30, 3)) < rng.uniform(0.3, 1, 3))
         sigma = rng.uniform(0.03, 0.15, 3)[star] * rng.uniform(0.8, 1.25, 30)[exposure]
         xy = rng.uniform(0, 0.4, (3, 2))[star] + rng.normal(size=(len(star), 2)) * sigma[:, None]
-        own, prior = points(xy, sigma[:, None, None] ** 2 * np.eye(2), exposure), Prior.of(Model())
+        own, prior = points(xy, sigma[:, None, None] ** 2 * np.eye(2), exposure), priors_of(Model())
         search, optima = Search(len(own), prior), local_optima(rng, own, prior, 12)
         best = optima[max(optima)]
         for first in np.flatnonzero(np.diff(exposure) == 0)[:6]:  # the slightest changes: two detections trade places
             traded = best.copy()
             traded[first : first + 2] = best[first + 1], best[first]
-            optima[round(search.objective(own, traded), 6)] = traded
+            optima[round(search.score(own, traded), 6)] = traded
         for value, labels in optima.items():
             verdicts[value == max(optima), is_proved(own, labels, prior)] += 1
     assert verdicts[False, True] == 0
@@ -95,7 +95,7 @@ def test_the_assignment_is_the_best_partition_of_two_exposures_and_leaves_more_a
         own["radius"], search, labels = 10, Search(len(own), prior), np.arange(len(own))
         [solved] = pair_all(search, own, labels, np.array([0, len(own)]), np.array([0]))
         assert solved == (own["exposure"].max() < 2)
-        assert search.objective(own, labels) == pytest.approx(best if solved else 0, abs=1e-6)
+        assert search.score(own, labels) == pytest.approx(best if solved else 0, abs=1e-6)
 
 
 def test_refine_proves_nine_objects_in_ten_of_a_crowded_field(tmp_path):

@@ -9,13 +9,14 @@ import fastavro
 import pytest
 
 from stream_xmatch import Fold, Matcher, Settings, read_events
+from stream_xmatch._engine.calibration import Calibration
 from stream_xmatch._events.decode import decode_events, event_schema
-from stream_xmatch._inputs.compact import encode_batch
-from stream_xmatch._inspect.report import meanings
-from stream_xmatch._shard.shard import Shard
-from stream_xmatch._shard.tiling import Tiling
+from stream_xmatch._io.alerts.compact import encode_batch
+from stream_xmatch._run.shard.shard import Shard
+from stream_xmatch._run.shard.tiling import Tiling
 from stream_xmatch._store.check import check_store
 from stream_xmatch._store.store import FORMAT_VERSION, Store, scratch_store
+from stream_xmatch._tools.inspect.report import meanings
 from tests.store.formats.make import EDGE
 from tests.support.skies import sky
 
@@ -31,10 +32,10 @@ def test_an_old_store_opens_whole(sample):
     events = list(read_events(sample / "events.avro"))
     with Store.open(sample / "sky") as store:
         assert list(check_store(store)) == []
-        (parcel,) = store.outbox()
-        (queued,) = decode_events(parcel.events)
+        (entry,) = store.outbox()
+        (queued,) = decode_events(entry.events)
         assert {name: queued[name] for name in events[-1]} == events[-1]
-        assert (parcel.rejects[0].code, store.position("note")) == ("position", "kept")
+        assert (entry.rejects[0].code, store.position("note")) == ("position", "kept")
         assert [list(meanings([store], name, kind)) for name, kind in (("2", "object"), ("Z1", None))] == [[1], [144]]
     with Matcher(sample / "sky") as matcher:
         for name, old in json.loads((sample / "tables.json").read_text()).items():
@@ -63,17 +64,17 @@ def test_old_and_new_events_are_readable_with_each_others_schema(sample):
     assert {event["type"] for event in events} == {"created", "updated", "merged"}
 
 
-def test_an_old_tile_keeps_its_ceded_ground_and_its_letters_are_understood(sample):
+def test_an_old_tile_keeps_its_ceded_region_and_its_messages_are_understood(sample):
     tiling = Tiling(5, 9)
     with Store.open(sample / "tile") as store:
-        tile = Shard(store, tiling, store.totals.partition, Settings(), float)
+        tile = Shard(store, tiling, store.totals.partition, Calibration(Settings()))
         assert tile.prepare([encode_batch(sky([0, 200], [3], centre=EDGE, ids=[3]))], str).step.counters.forwarded == 1
-    letters = [
+    shard_messages = [
         bytes.fromhex(text) for to, text in json.loads((sample / "letters.json").read_text()) if to == tiling.seam
     ]
     with scratch_store() as store:
-        seam = Shard(store, tiling, tiling.seam, Settings(), float)
-        for letter in letters:
-            seam.apply(prepared := seam.prepare([letter], str), {})
-    (event,) = decode_events(prepared.step.parcel.events)
+        seam = Shard(store, tiling, tiling.seam, Calibration(Settings()))
+        for shard_message in shard_messages:
+            seam.apply(prepared := seam.prepare([shard_message], str), {})
+    (event,) = decode_events(prepared.step.entry.events)
     assert (event["version"], event["n_detections"]) == (2, 2)

@@ -2,7 +2,7 @@ import hpgeom
 import numpy as np
 import pytest
 
-from stream_xmatch._model.sky import separation_arcsec, unit_vectors
+from stream_xmatch._core.sky import separation_arcsec, unit_vectors
 from stream_xmatch._store import cells, filing, keys
 from stream_xmatch._store.pages import Pages, walk
 from stream_xmatch._store.queries import Cone, holders_of_detection, object_by_id, objects_in_cone

@@ -1,19 +1,20 @@
 import json
 import subprocess
 import sys
+from subprocess import PIPE
 
 import numpy as np
 import pytest
 
-from stream_xmatch._errors import StoreError
-from stream_xmatch._model.detections import Batch, Reject
-from stream_xmatch._model.events import EventBlock
-from stream_xmatch._model.records import OBJECT, ROW
+from stream_xmatch._base.errors import StoreError
+from stream_xmatch._core.detections import Batch, Reject
+from stream_xmatch._core.events import EventBlock
+from stream_xmatch._core.records import OBJECT, ROW
 from stream_xmatch._store import keys
 from stream_xmatch._store.check import check_store
 from stream_xmatch._store.database import Writes
 from stream_xmatch._store.packing import pack_groups, unpack
-from stream_xmatch._store.store import FORMAT_VERSION, Parcel, Store
+from stream_xmatch._store.store import FORMAT_VERSION, OutboxEntry, Store
 from tests.support.skies import Run, sky
 
 
@@ -34,7 +35,7 @@ def test_state_position_and_events_commit_together_or_not_at_all(tmp_path, monke
         assert (list(run.store.db.entries()), run.store.totals.steps) == (before, 0)
         syncs, write = [], run.store.db.write
         monkeypatch.setattr(run.store.db, "write", lambda writes, sync: syncs.append(sync) or write(writes, sync=sync))
-        sent = run.engine.step(batch, {"input": 2}).parcel
+        sent = run.engine.step(batch, {"input": 2}).entry
         assert syncs == [True]
         run.restart()
         (kept,) = run.store.outbox()
@@ -46,14 +47,15 @@ def test_state_position_and_events_commit_together_or_not_at_all(tmp_path, monke
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_a_parcel_survives_its_codec(seed):
+def test_an_outbox_entry_survives_its_codec(seed):
     rng = np.random.default_rng(seed)
     bodies = [rng.bytes(rng.integers(300)) for _ in range(rng.integers(5))]
-    events = EventBlock(7, rng.integers(1, 2**62, len(bodies)), np.cumsum([0, *map(len, bodies)]), b"".join(bodies))
+    events = EventBlock(7, rng.integers(1, 2**62, len(bodies)), np.cumsum([0, *map(len, bodies)]), b"".join(bodies), 40)
     texts = ["".join(map(chr, rng.integers(0, 0xE100, rng.integers(9)))) for _ in range(12)]
     rejects = [Reject(*texts[3 * i : 3 * i + 3], rng.bytes(rng.integers(99))) for i in range(rng.integers(5))]
-    again = Parcel.decode(3, Parcel(3, events, rejects).encode())
+    again = OutboxEntry.decode(3, OutboxEntry(3, events, rejects).encode())
     assert (again.events.bodies(), again.events.first_sequence, again.rejects) == (bodies, 7, rejects)
+    assert again.events.fields == 40
     assert again.events.object_ids.tolist() == events.object_ids.tolist()
 
 
@@ -87,7 +89,6 @@ def test_a_store_opens_after_a_crash_cut_rocksdicts_own_file_short(tmp_path, rem
 
 WRITER = """
 import sys
-from stream_xmatch._store.packing import pack_groups, unpack
 from stream_xmatch._store.store import Store
 from stream_xmatch._store.database import Writes
 with Store.open(sys.argv[1], create=True) as store:
@@ -99,16 +100,19 @@ with Store.open(sys.argv[1], create=True) as store:
         store.db.write(writes, sync=True)
         if step % 50 == 0:
             store.db._db.flush()
+        if step % 200 == 0:  # or on a busy machine no reader would ever keep up
+            sys.stdin.readline()
 """
 
 
 def test_readers_get_whole_snapshots_while_another_process_writes_and_compacts(tmp_path):
-    with subprocess.Popen([sys.executable, "-c", WRITER, tmp_path], stdout=subprocess.PIPE) as writer:
+    with subprocess.Popen([sys.executable, "-c", WRITER, tmp_path], 0, stdin=PIPE, stdout=PIPE) as writer:
         try:
             writer.stdout.readline()
             seen = set()
             while len(seen) < 40:
                 assert writer.poll() is None
+                writer.stdin.write(b"\n")
                 with Store.open(tmp_path, read_only=True) as store:
                     seen.add(step := store.position("step") or 0)
                     assert sum(1 for _ in store.db.scan(b"Z")) == step

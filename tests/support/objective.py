@@ -11,18 +11,20 @@ SPEEDS = {0.02: -2.3, 0.15: -4.0, 1.0: -5.0}  # the width of a prior in arcsec a
 
 def _pose(xy, precision, years, tails, motion):
     """The best kind of track: its terms of ln W, the members' residuals, and the square of its scale."""
-    n, poses = len(xy), []
+    n, motion_fits = len(xy), []
     for width, ln_odds in {None: 0.0, **(SPEEDS if motion else {})}.items():
         design = np.array([np.hstack([np.eye(2), np.eye(2) * year][: 2 if width else 1]) for year in years])
         prior = np.diag([0, 0, width**-2, width**-2] if width else [0, 0])
         normal = np.einsum("nai,nab,nbj->ij", design, precision, design) + prior
-        track = np.linalg.solve(normal, np.einsum("nai,nab,nb->i", design, precision, xy))
-        residuals = xy - design @ track
-        chi2 = np.einsum("na,nab,nb->", residuals, precision, residuals) + track @ prior @ track
+        sums = np.linalg.solve(normal, np.einsum("nai,nab,nb->i", design, precision, xy))
+        residuals = xy - design @ sums
+        chi2 = np.einsum("na,nab,nb->", residuals, precision, residuals) + sums @ prior @ sums
         variance = np.clip(chi2 / (2 * (n - 0.4)), 1, 64) if tails else 1.0
         occam = np.linalg.slogdet(normal)[1] / 2 + (2 * math.log(width) if width else 0)
-        poses.append((ln_odds - occam - chi2 / (2 * variance) - (n - 0.4) * math.log(variance), residuals, variance))
-    return max(poses, key=lambda pose: pose[0])
+        motion_fits.append(
+            (ln_odds - occam - chi2 / (2 * variance) - (n - 0.4) * math.log(variance), residuals, variance)
+        )
+    return max(motion_fits, key=lambda fitted: fitted[0])
 
 
 def ln_weight(xy, covariance, years, *, tails=0, motion=False, density=0.0, pair_density=None):

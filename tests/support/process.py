@@ -48,11 +48,11 @@ def _wrap(owner, name, before=None, after=None):
 
 
 def _inject(fault, folder):
-    from stream_xmatch._cluster.owner import Owner
     from stream_xmatch._engine.engine import Engine
-    from stream_xmatch._kafka.metrics import Metrics
-    from stream_xmatch._kafka.transactions import Transactor
-    from stream_xmatch._shard.shard import Shard
+    from stream_xmatch._run.cluster.owner import Owner
+    from stream_xmatch._run.kafka.metrics import Metrics
+    from stream_xmatch._run.kafka.transactions import Transactor
+    from stream_xmatch._run.shard.shard import Shard
     from stream_xmatch._store.store import Store
 
     passes = 0
@@ -68,7 +68,7 @@ def _inject(fault, folder):
         while fault.action == "pause" and not (folder / "resume").exists():
             time.sleep(0.01)
 
-    def fire_on_parcel(_, step, *rest):
+    def fire_on_entry(_, step, *rest):
         if step:
             fire()
 
@@ -81,7 +81,7 @@ def _inject(fault, folder):
             fire()
 
     def fire_inside_a_restore():
-        from stream_xmatch._cluster import worker
+        from stream_xmatch._run.cluster import worker
         from stream_xmatch._store.stores import RESTORING
 
         worker._POLL_MESSAGES = 10  # or one poll may bring a whole changelog
@@ -110,8 +110,8 @@ def _inject(fault, folder):
         "fencing": lambda: _wrap(Transactor, "wait_to_take_over", before=fire),
         "partly committed": send_half_and_commit,
         "in transaction": lambda: _wrap(Transactor, "_commit", before=fire),
-        "delivered": lambda: _wrap(Store, "acknowledge", before=fire_on_parcel),
-        "acknowledged": lambda: _wrap(Store, "acknowledge", after=fire_on_parcel),
+        "delivered": lambda: _wrap(Store, "acknowledge", before=fire_on_entry),
+        "acknowledged": lambda: _wrap(Store, "acknowledge", after=fire_on_entry),
         # Routers and workers.
         "prepared": lambda: _wrap(Owner, "_transact", before=fire_on_detections),
         "sent": lambda: _wrap(Transactor, "_offer", before=fire),

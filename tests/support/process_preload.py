@@ -8,9 +8,16 @@ import rocksdict
 from tests.support import core
 
 core.abort_on_index_errors()
-for name in ("_cli.consume", "_cli.replay", "_kafka.service", "_kafka.publisher", "_kafka.health", "_replay.run"):
+for name in (
+    "_cli.consume",
+    "_cli.replay",
+    "_run.kafka.service",
+    "_run.kafka.publisher",
+    "_run.kafka.health",
+    "_run.replay.run",
+):
     importlib.import_module(f"stream_xmatch.{name}")
-for name in ("_cli.route", "_cli.worker", "_cluster.router", "_cluster.worker"):
+for name in ("_cli.route", "_cli.worker", "_run.cluster.router", "_run.cluster.worker"):
     importlib.import_module(f"stream_xmatch.{name}")
 for name in ("ortools.linear_solver.python.model_builder_helper", "scipy.sparse"):
     importlib.import_module(name)

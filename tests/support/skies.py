@@ -7,13 +7,13 @@ from functools import cache
 import numpy as np
 import pyarrow as pa
 
+from stream_xmatch._core.detections import Batch, Detections
+from stream_xmatch._core.ids import Ids
+from stream_xmatch._core.settings import Settings
 from stream_xmatch._engine.counters import Counters
 from stream_xmatch._engine.engine import Engine
 from stream_xmatch._events.decode import decode_events
 from stream_xmatch._events.fold import Fold
-from stream_xmatch._model.detections import Batch, Detections
-from stream_xmatch._model.ids import Ids
-from stream_xmatch._model.settings import Settings
 from stream_xmatch._store.check import check_store
 from stream_xmatch._store.store import Store
 from stream_xmatch._store.tables import detection_tables, object_tables
@@ -113,9 +113,9 @@ class Run:
         self.engine = Engine(self.store, self.settings)
 
     def follow(self, step):
-        self.rejects, self.counters = step.parcel.rejects, self.counters + step.counters
-        self.store.acknowledge(step.parcel.step)
-        events = decode_events(step.parcel.events)
+        self.rejects, self.counters = step.entry.rejects, self.counters + step.counters
+        self.store.acknowledge(step.entry.step)
+        events = decode_events(step.entry.events)
         for event in events:
             self.fold.apply(event)
             self.latest[event["object_id"]] = event
@@ -162,6 +162,6 @@ class Run:
         assert stored == self.fold.objects
         for row in self.objects().to_pylist():
             event = self.latest[str(row["object_id"])]
-            for name in ("version", "proved", "n_detections", "n_exposures", "first_mjd", "last_mjd"):
+            for name in ("version", "proved", "proof", "n_detections", "n_exposures", "first_mjd", "last_mjd"):
                 assert event[name] == row[name]
             assert math.isclose(event["ln_weight"], row["ln_weight"], rel_tol=1e-5, abs_tol=1e-3)

@@ -12,11 +12,11 @@ import fastavro
 import numpy as np
 from click.testing import CliRunner
 
+from stream_xmatch._base.schemas import load_schema
 from stream_xmatch._cli.main import cli
-from stream_xmatch._events.schema import load_schema
-from stream_xmatch._inputs.compact import encode_batch
-from stream_xmatch._model.detections import Detections
-from stream_xmatch._model.ids import Ids
+from stream_xmatch._core.detections import Detections
+from stream_xmatch._core.ids import Ids
+from stream_xmatch._io.alerts.compact import encode_batch
 from stream_xmatch._store.check import check_store
 from stream_xmatch._store.store import Store
 from stream_xmatch._store.tables import detection_tables

@@ -7,14 +7,15 @@ from pathlib import Path
 
 import numpy as np
 
+from stream_xmatch._core.detections import SOLAR_SYSTEM, Batch
+from stream_xmatch._core.ids import Ids
+from stream_xmatch._core.photometry import photometry_of
+from stream_xmatch._core.settings import Settings
+from stream_xmatch._engine.calibration import Calibration
 from stream_xmatch._events.formats import container_block, container_header
-from stream_xmatch._inputs.compact import encode_batch
-from stream_xmatch._model.detections import SOLAR_SYSTEM, Batch
-from stream_xmatch._model.ids import Ids
-from stream_xmatch._model.photometry import photometry_of
-from stream_xmatch._model.settings import Settings
-from stream_xmatch._shard.shard import Shard
-from stream_xmatch._shard.tiling import Tiling
+from stream_xmatch._io.alerts.compact import encode_batch
+from stream_xmatch._run.shard.shard import Shard
+from stream_xmatch._run.shard.tiling import Tiling
 from stream_xmatch._store.store import FORMAT_VERSION, Store
 from tests.support.skies import Run, sky
 
@@ -40,22 +41,22 @@ def write_store(folder):
     with Run(folder / "sky", error_scale=1.0) as run:
         log = container_header(run.store.id)
         for batch in batches():
-            run.store.acknowledge(run.store.totals.steps)  # so the last parcel stays in the outbox
-            log += container_block(run.engine.step(Batch(batch), {"note": "kept"}).parcel.events, run.store.id)
+            run.store.acknowledge(run.store.totals.steps)  # so the last outbox entry stays in the outbox
+            log += container_block(run.engine.step(Batch(batch), {"note": "kept"}).entry.events, run.store.id)
         (folder / "events.avro").write_bytes(log)
         tables = {"detections": run.detections().to_pylist(), "objects": run.objects().to_pylist()}
         (folder / "tables.json").write_text(json.dumps(tables))
 
 
 def write_tile(folder):
-    """A tile that has ceded ground, and the letters that it sent."""
+    """A tile that has ceded a region, and the shard messages that it sent."""
     tiling, star = Tiling(5, 9), sky([0, 200], [1], centre=EDGE)
     with Store.open(folder / "tile", create=True) as store:
-        shard = Shard(store, tiling, int(tiling.home(star.ra, star.dec)[0]), Settings(), float)
+        shard = Shard(store, tiling, int(tiling.home(star.ra, star.dec)[0]), Calibration(Settings()))
         for batch in (star, sky([0, 150], [2], 100.0, centre=EDGE, ids=[2])):
             prepared = shard.prepare([encode_batch(batch)], str)
             shard.apply(prepared, {})
-    (folder / "letters.json").write_text(json.dumps([(to, letter.hex()) for to, letter in prepared.mail]))
+    (folder / "letters.json").write_text(json.dumps([(to, shard_message.hex()) for to, shard_message in prepared.mail]))
 
 
 if __name__ == "__main__":

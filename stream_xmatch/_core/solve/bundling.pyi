@@ -1,0 +1,3 @@
+from stream_xmatch._base.arrays import Array, Floats, Ints
+
+def bundle(sky: Array) -> tuple[Ints, Floats, Floats, Floats, Ints, Ints, Ints, Ints]: ...

@@ -1,0 +1,73 @@
+"""How every driver comes by its `Model`, the one record of the surveys' errors and the sky's density."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from stream_xmatch._base.arrays import distinct
+from stream_xmatch._base.errors import InputError, SettingsError
+from stream_xmatch._base.limits import MAX_SURVEYS
+from stream_xmatch._core.detections import Detections
+from stream_xmatch._core.ids import is_unfit
+from stream_xmatch._core.settings import EDITION, PRESET_DENSITY, PRESETS, Model, Settings
+from stream_xmatch._store.store import Store
+
+log = logging.getLogger(__name__)
+
+
+def _alone(name: str, value: float) -> float:
+    return value
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """In a sharded sky, `agree` turns a value that this partition proposes under a name into the one that all use."""
+
+    settings: Settings
+    edition: int = EDITION
+    agree: Callable[[str, float], float] = _alone
+
+    def first(self) -> Model:
+        return Model.new(self.settings, self.edition)
+
+    def in_use(self, store: Store) -> Model:
+        """Until a store has held an object, its model is open."""
+        return store.model if store.totals.used else self.first()
+
+    def wanted(self, store: Store) -> Model:
+        """What `refine` would change the store's model to."""
+        return store.model.changed_to(self.settings)
+
+    def check(self, store: Store) -> None:
+        """Refuses settings that only `refine` could apply."""
+        if store.totals.remodelling:
+            raise SettingsError(
+                f"new settings are half applied to the store at {store.path}; run `stream-xmatch refine` to finish"
+            )
+        if store.totals.used and (differences := store.model.differences(self.wanted(store))):
+            raise SettingsError(
+                f"the settings differ from those of the store at {store.path}: {'; '.join(differences)}. "
+                "Leave them out, or apply them with `stream-xmatch refine`"
+            )
+
+    def covering(self, model: Model, detections: Detections) -> Model:
+        """The model as it would be with these detections' surveys. Nothing is settled."""
+        present = [detections.surveys[i] for i in distinct(detections.survey).tolist()]
+        model = model.meeting([name for name in present if name and not is_unfit(name)], self.settings)
+        if len(model.surveys) > MAX_SURVEYS:
+            raise InputError(f"a store holds at most {MAX_SURVEYS:,} surveys; is that column really a survey's name?")
+        return model
+
+    def admitting(self, before: Model, detections: Detections) -> Model:
+        """The same, for detections that are to be kept. The first ones decide the least density."""
+        model = self.covering(before, detections)
+        if before.awaits_density and not model.awaits_density:
+            model = model.with_density(self.agree("object density", model.object_density))
+        for name in sorted((model.surveys.keys() - before.surveys.keys()) & PRESETS.keys()):
+            if not model.learns and not model.object_density and self.settings.object_density is None:
+                log.warning(
+                    "this store has no object density, so the %s preset's is not used; "
+                    "`stream-xmatch refine --object-density %g` would apply it",
+                    *(name, PRESET_DENSITY),
+                )
+        return model

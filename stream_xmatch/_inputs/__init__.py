@@ -1,1 +1,0 @@
-"""Files and messages in, batches of detections out."""

@@ -1,0 +1,1 @@
+"""Files and messages in, as batches of detections, and tables out."""

@@ -1,0 +1,1 @@
+"""Avro packets and detection batches, and the schemas to read them with."""

@@ -1,0 +1,134 @@
+"""The project's own message: an Avro container of `schemas/detection_batch.avsc`."""
+
+import hashlib
+import json
+from dataclasses import replace
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from stream_xmatch._base.arrays import Array, Bools, Bytes, Floats, Ints
+from stream_xmatch._base.schemas import load_schema
+from stream_xmatch._core.detections import DEFAULT_SURVEY, MOTION, SOLAR_SYSTEM, TAI, Detections
+from stream_xmatch._core.ids import INTEGER, TEXT, Ids
+from stream_xmatch._core.photometry import band_names, has_flux, quoted_fluxes
+from stream_xmatch._io.alerts.avro.container import MAGIC, SYNC_BYTES, encode_long
+from stream_xmatch._io.packing import Part, chosen, fixed, interleave
+from stream_xmatch._io.surveys.survey import quoted_photometry
+
+if TYPE_CHECKING:
+    from stream_xmatch._io.alerts.avro.rows import Picked
+
+FIELDS = (
+    "detection_id", "exposure_id", "ra", "dec", "survey", "survey_object_id", "ra_err_arcsec", "dec_err_arcsec",
+    "ra_dec_corr", "mjd", "tai", "solar_system", *MOTION, "band", "flux_njy", "flux_err_njy",
+)  # fmt: skip
+REQUIRED = FIELDS[:4]
+
+
+def from_fields(fields: "Picked", survey: str) -> Detections:
+    corr = fields.numbers("ra_dec_corr")
+    detections = Detections.build(
+        fields.ids("detection_id"),
+        fields.ids("exposure_id"),
+        *map(fields.numbers, ("ra", "dec", "ra_err_arcsec", "dec_err_arcsec")),
+        corr=np.where(fields.absent("ra_dec_corr"), 0.0, corr),
+        mjd=fields.numbers("mjd"),
+        flags=(fields.numbers("tai") > 0) * TAI | (fields.numbers("solar_system") > 0) * SOLAR_SYSTEM,
+        survey_object_id=fields.ids("survey_object_id"),
+        motion=np.nan if fields.absent("pmra").all() else np.column_stack([*map(fields.numbers, MOTION)]),
+        photometry=quoted_photometry(fields, "flux_njy", "flux_err_njy"),
+    )
+    return with_surveys(detections, *fields.words("survey"), survey)
+
+
+def with_surveys(detections: Detections, names: list[Any], index: Ints, default: str) -> Detections:
+    """Row i gets the survey `names[index[i]]`, or the default where that is blank."""
+    used = np.flatnonzero(np.bincount(index, minlength=len(names))).tolist()
+    surveys: dict[str, int] = {}
+    places = np.zeros(len(names), np.int64)
+    for i in used:
+        places[i] = surveys.setdefault(default if names[i] in (None, "") else str(names[i]), len(surveys))
+    return replace(detections, surveys=tuple(surveys), survey=places[index])
+
+
+def _text(value: bytes) -> bytes:
+    return encode_long(len(value)) + value
+
+
+def _without_docs(schema: Any) -> Any:
+    if isinstance(schema, dict):
+        return {key: _without_docs(value) for key, value in schema.items() if key != "doc"}
+    return [_without_docs(item) for item in schema] if isinstance(schema, list) else schema
+
+
+@cache
+def _header() -> bytes:
+    schema = json.dumps(_without_docs(load_schema("detection_batch")), separators=(",", ":")).encode()
+    return MAGIC + encode_long(2) + b"".join(map(_text, (b"avro.codec", b"null", b"avro.schema", schema))) + b"\0"
+
+
+def _longs(values: Ints, where: Bools) -> Part:
+    zigzag = ((values << 1) ^ (values >> 63)).view(np.uint64)
+    groups = zigzag[:, None] >> np.arange(0, max(int(zigzag.max(initial=0)).bit_length(), 1), 7, dtype=np.uint64)
+    keep = groups > 0
+    keep[:, 0] = True
+    keep &= where[:, None]
+    digits = groups.astype(np.uint8) & np.uint8(127) | (groups > 127).view(np.uint8) << np.uint8(7)
+    return digits[keep], keep.sum(axis=1)
+
+
+def _ids(ids: Ids) -> list[Part]:
+    parts = [fixed(ids.kinds * np.uint8(2)), _longs(ids.numbers, ids.kinds == INTEGER)]  # kinds are the branches
+    if ids.text is not None:
+        is_text = ids.kinds == TEXT
+        words = [b"", *(_text(word.encode()) for word in ids.text[is_text])]
+        parts.append(chosen(words, np.cumsum(is_text) * is_text))
+    return parts
+
+
+def _optional(values: Floats) -> list[Part]:
+    known = ~np.isnan(values)
+    return [fixed(known * np.uint8(2)), fixed(values.astype("<f8"), known)]
+
+
+def _motions(motion: Array) -> list[Part]:
+    if np.isnan(motion).all():
+        return [fixed(np.zeros(len(motion), "<u4"))]  # four nulls
+    return [part for column in motion.T for part in _optional(column)]
+
+
+def _photometry(photometry: Array) -> list[Part]:
+    names, index = band_names(photometry)
+    if not index.any() and not has_flux(photometry).any():
+        return [fixed(np.zeros(len(photometry), "V3"))]  # three nulls
+    flux, error = quoted_fluxes(photometry)
+    bands = [b"\2" + _text(name.encode()) if name else b"\0" for name in names]
+    return [chosen(bands, index), *_optional(flux), *_optional(error)]
+
+
+def encode_rows(detections: Detections) -> tuple[Bytes, Ints]:
+    """Each detection's record, end to end, and where each starts."""
+    d = detections
+    surveys = [b"\0" if name == DEFAULT_SURVEY else b"\2" + _text(name.encode()) for name in d.surveys]
+    parts = [
+        chosen(surveys, d.survey),
+        *_ids(d.detection_id), *_ids(d.exposure_id), *_ids(d.survey_object_id),
+        fixed(d.ra.astype("<f8")), fixed(d.dec.astype("<f8")),
+        *_optional(d.ra_err), *_optional(d.dec_err), fixed(d.corr.astype("<f8")), *_optional(d.mjd),
+        fixed(d.flags & TAI > 0), fixed(d.flags & SOLAR_SYSTEM > 0),
+        *_motions(d.motion), *_photometry(d.photometry),
+    ]  # fmt: skip
+    return interleave(parts)
+
+
+def frame(rows: Bytes, count: int) -> bytes:
+    """The message that holds these records. The same records always give the same bytes."""
+    body = (encode_long(count) + rows.tobytes() if count else b"") + b"\0"
+    sync = hashlib.blake2b(body, digest_size=SYNC_BYTES).digest()
+    return _header() + sync + encode_long(1) + _text(body) + sync
+
+
+def encode_batch(detections: Detections) -> bytes:
+    return frame(encode_rows(detections)[0], len(detections))

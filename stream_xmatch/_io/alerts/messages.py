@@ -1,0 +1,208 @@
+"""Messages to detections: surveys' packets and detection batches, told apart one by one."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from stream_xmatch._base.arrays import Ints
+from stream_xmatch._base.limits import MAX_DECOMPRESSED_BYTES, MAX_MESSAGE_BYTES, MAX_MESSAGE_DETECTIONS
+from stream_xmatch._core.detections import DEFAULT_SURVEY, Batch, Detections, Reject
+from stream_xmatch._io.alerts import compact
+from stream_xmatch._io.alerts.avro import container
+from stream_xmatch._io.alerts.avro.rows import Picked, Rows
+from stream_xmatch._io.alerts.layouts import Layout, layout_of, layout_of_text
+from stream_xmatch._io.alerts.registry import Schemas, SchemaUnavailable, SchemaUnknown
+from stream_xmatch._io.batches import Piece
+from stream_xmatch._io.options import ReadOptions
+from stream_xmatch._io.problems import BadRecord
+from stream_xmatch._io.surveys import SURVEYS
+from stream_xmatch._io.surveys.survey import Survey, is_non_detection
+
+__all__ = ["MessageDecoder", "SchemaUnavailable"]
+
+GZIP = b"\x1f\x8b"
+_KINDS: tuple[Survey | None, ...] = (*SURVEYS, None)  # None is a detection batch
+_KEPT_OF_OVERSIZED = 1 << 16
+# An unknown one of these stops a consumer until its schema is found. Any other is junk that starts with a zero.
+_LIKELY_IDS = range(1, 1 << 20)
+_REMEMBERED_IDS = 10_000
+_NOT_AVRO = "the message is neither an Avro container nor Avro with a Confluent schema id"
+
+
+def is_framed(data: bytes) -> bool:
+    """Whether this starts with Confluent's zero byte and a likely schema id."""
+    return len(data) > 5 and data[0] == 0 and int.from_bytes(data[1:5]) in _LIKELY_IDS
+
+
+class MessageDecoder:
+    def __init__(self, read: ReadOptions) -> None:
+        self._read, self._schemas = read, Schemas(read.schema_dir, read.schema_registry)
+        self._recent: list[tuple[bytes, bytes, Layout]] = []  # header, codec and layout of the last few schemas
+        self._by_id: dict[int, Layout | tuple[str, str]] = {}
+
+    def decode(self, payloads: Sequence[bytes | None], origin: Callable[[int], str]) -> Batch:
+        """Bad messages become rejects. Raises SchemaUnavailable if a message cannot be judged yet."""
+        return self.piece(payloads, origin).batch
+
+    def piece(
+        self,
+        payloads: Sequence[bytes | None],
+        origin: Callable[[int], str],
+        recall: Callable[[int], bytes] | None = None,
+        enough: float = math.inf,
+    ) -> Piece:
+        """Leaves the rest of the messages once it has about `enough` rows, since a small one may hold a million.
+
+        With `recall`, which fetches a message again, the result does not keep the payloads alive.
+        """
+        rows = Rows(len(payloads) + 64)
+        ends, kinds = [0], []
+        faults: dict[int, BadRecord] = {}
+        for i, payload in enumerate(payloads):
+            survey = None
+            try:
+                survey = self._add(rows, payload or b"").survey
+            except BadRecord as fault:
+                faults[i] = fault.with_traceback(None)
+                rows.drop_from(ends[-1])
+            except SchemaUnavailable as error:
+                raise SchemaUnavailable(f"{origin(i)}: {error}") from error
+            ends.append(len(rows))
+            kinds.append(_KINDS.index(survey))
+            if ends[-1] + len(faults) >= enough:
+                payloads = payloads[: i + 1]
+                break
+        messages = np.repeat(np.arange(len(payloads)), np.diff(ends))
+        detections, sources = self._detections(rows, messages, np.array(kinds, np.int64)[messages], faults)
+        rejects = [
+            Reject(origin(i), fault.code, str(fault), _kept(payloads[i] or b"")) for i, fault in sorted(faults.items())
+        ]
+        held = 0 if recall else sum(len(payload) for payload in payloads if payload)
+        fetch = recall or payloads.__getitem__
+
+        def trace(row: int) -> tuple[str, bytes]:
+            message = int(sources[row])
+            if _KINDS[kinds[message]] is None:  # one bad row must not copy the whole batch
+                return origin(message), compact.encode_batch(detections[row : row + 1])
+            return origin(message), fetch(message) or b""
+
+        return Piece(Batch(detections, rejects, trace), len(kinds), sources, np.array(sorted(faults), np.int64), held)
+
+    def _add(self, rows: Rows, data: bytes) -> Layout:
+        if len(data) > MAX_MESSAGE_BYTES:
+            raise container.too_large("the message", MAX_MESSAGE_BYTES)
+        if data.startswith(GZIP):
+            data = container.decompress(data, b"gzip", MAX_DECOMPRESSED_BYTES)
+        if data.startswith(container.MAGIC):
+            return self._add_container(rows, data)
+        if len(data) > 5 and data[0] == 0:
+            return self._add_framed(rows, data)
+        if not data:
+            raise BadRecord("empty", "the message is empty")
+        if container.MAGIC.startswith(data) or (data[0] == 0 and len(data) <= 5):
+            raise container.truncated()
+        raise BadRecord("foreign", _NOT_AVRO)
+
+    def _add_framed(self, rows: Rows, data: bytes) -> Layout:
+        schema_id, first = int.from_bytes(data[1:5]), len(rows)
+
+        def add() -> Layout:
+            layout = self._layout_by_id(schema_id)
+            # Nothing states this message's length, so only a walk to its end shows that it is whole.
+            rows.add(layout.program, data, 5, len(data), 1, False)
+            return layout
+
+        try:
+            return add()
+        except BadRecord:
+            if not self._schemas.has_changed(schema_id):
+                raise
+        del self._by_id[schema_id]
+        rows.drop_from(first)
+        return add()
+
+    def _add_container(self, rows: Rows, data: bytes) -> Layout:
+        header, codec, layout = self._header(data)
+        # A batch may be empty, but a survey sends no message without an alert.
+        if layout.survey and len(data) == len(header) + container.SYNC_BYTES:
+            raise BadRecord("truncated", "the Avro container ends after its header")
+        allowance, first = MAX_DECOMPRESSED_BYTES, len(rows)
+        for count, start, end in container.blocks(data, len(header)):
+            block = data
+            if codec != b"null":
+                block = container.decompress(data[start:end], codec, allowance)
+                start, end, allowance = 0, len(block), allowance - len(block)
+            if count > end - start:
+                raise BadRecord("corrupt", "an Avro block claims more records than it has bytes")
+            rows.add(layout.program, block, start, end, count, count == 1)
+            if len(rows) - first > MAX_MESSAGE_DETECTIONS + 1:
+                raise container.too_many()
+        return layout
+
+    def _header(self, data: bytes) -> tuple[bytes, bytes, Layout]:
+        for known in self._recent:
+            if data.startswith(known[0]):
+                return known
+        header = container.read_header(data)
+        layout = layout_of_text(header.schema, self._read.with_history)
+        if not isinstance(layout, Layout):
+            raise BadRecord(*layout)
+        known = data[: header.size], header.codec, layout
+        self._recent = [known, *self._recent[:7]]
+        return known
+
+    def _layout_by_id(self, schema_id: int) -> Layout:
+        if schema_id not in self._by_id:
+            if len(self._by_id) >= _REMEMBERED_IDS:
+                self._by_id.clear()
+            try:
+                schema = self._schemas.find(schema_id)
+                self._by_id[schema_id] = layout_of(schema, self._read.with_history)
+            except SchemaUnknown:
+                if schema_id in _LIKELY_IDS:
+                    raise
+                self._by_id[schema_id] = "foreign", _NOT_AVRO
+            except BadRecord as fault:
+                if fault.code != "foreign":  # the fault is the schema's, not the message's
+                    self._schemas.has_changed(schema_id)  # for the next try
+                    raise SchemaUnavailable(f"the schema with id {schema_id} cannot be used: {fault}") from fault
+                self._by_id[schema_id] = fault.code, str(fault)
+        layout = self._by_id[schema_id]
+        if not isinstance(layout, Layout):
+            raise BadRecord(*layout)
+        return layout
+
+    def _detections(
+        self, rows: Rows, messages: Ints, kinds: Ints, faults: dict[int, BadRecord]
+    ) -> tuple[Detections, Ints]:
+        """The detections in the order of their messages, and the message of each. Adds to `faults`."""
+        own = rows.owners() == np.arange(len(rows))
+        parts, sources = [], [np.zeros(0, np.int64)]
+        for kind, survey in enumerate(_KINDS):
+            picked = np.flatnonzero((kinds == kind) & (~own if survey is None else True))
+            if not len(picked):
+                continue
+            if survey is None:
+                fields = Picked(rows, picked, compact.FIELDS, ())
+                part = compact.from_fields(fields, self._read.survey or DEFAULT_SURVEY)
+            else:
+                fields = Picked(rows, picked, list(survey.fields), survey.outer)
+                part = survey.convert(fields)
+                if not (keep := own[picked] | ~is_non_detection(part)).all():
+                    part = part[keep]
+            for reason, bad in fields.bad.items():
+                for message in set(messages[picked[bad]].tolist()):
+                    faults[message] = BadRecord("corrupt", reason)
+            parts.append(part)
+            sources.append(messages[picked if survey is None else picked[keep]])
+        detections, source = Detections.concat(parts), np.concatenate(sources)
+        if len(parts) > 1 or faults:
+            order = np.argsort(source, kind="stable")
+            order = order[~np.isin(source[order], list(faults))]
+            return detections[order], source[order]
+        return detections, source
+
+
+def _kept(payload: bytes) -> bytes:
+    return payload if len(payload) <= MAX_MESSAGE_BYTES else payload[:_KEPT_OF_OVERSIZED]

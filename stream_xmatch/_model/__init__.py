@@ -1,1 +1,0 @@
-"""Sky geometry, detections, Bayes factors and priors. No I/O."""

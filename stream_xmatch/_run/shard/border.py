@@ -1,0 +1,147 @@
+"""What a tile does at its edges, and what the seam does with what it is given.
+
+A tile keeps a detection only if its linking disc lies wholly on the tile's own partition and clear of what is ceded.
+Any other goes to the seam, with every component that it touches, and its disc is ceded in each partition that it
+reaches. So once all shard messages are read, no link joins detections of two owners.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+
+from stream_xmatch._base.arrays import Array, Bools, Floats, Groups, Ints, distinct, join, offsets, runs
+from stream_xmatch._core.detections import SOLAR_SYSTEM
+from stream_xmatch._core.objective import place
+from stream_xmatch._core.photometry import photometry_in
+from stream_xmatch._core.records import DUPLICATE, OBJECT
+from stream_xmatch._core.sky import vectors_of
+from stream_xmatch._core.solve.links import Bundles, overlaps
+from stream_xmatch._engine.admission import Admission
+from stream_xmatch._engine.amendment import late_photometry
+from stream_xmatch._engine.counters import Counters
+from stream_xmatch._engine.density import Estimate, load_enough
+from stream_xmatch._engine.duplicates import redo_duplicates_near
+from stream_xmatch._engine.working_set import WorkingSet
+from stream_xmatch._engine.writable_set import WritableSet
+from stream_xmatch._run.shard import shard_messages
+from stream_xmatch._run.shard.ceded import DISC, cede, ceded_near, discs_of
+from stream_xmatch._run.shard.tiling import Tiling
+from stream_xmatch._store.index import forget
+from stream_xmatch._store.store import Transaction
+
+Mail = list[tuple[int, bytes]]
+
+
+def _spread(work: WorkingSet, discs: Array, taken: Bools) -> tuple[Bools, Ints]:
+    """The discs and the stored objects that links connect to the taken discs."""
+    searched = np.zeros(len(discs), bool)
+    while True:
+        slots = work.linkable()
+        objects = work.objects.take(slots)
+        both = join([discs, discs_of(vectors_of(objects), objects["reach"])], DISC)
+        group = overlaps(vectors_of(both), both["radius"], np.zeros(len(both), bool))[1]
+        reached = np.isin(group, group[: len(discs)][taken])
+        # Loading only appends, so earlier objects keep their places.
+        searched = np.append(searched, np.zeros(len(both) - len(searched), bool))
+        edge = both.compress(reached & ~searched)
+        searched |= reached
+        if not work.load_near(vectors_of(edge), edge["radius"]):
+            return reached[: len(discs)], slots[reached[len(discs) :]]
+
+
+def _densities_at(work: WorkingSet, vectors: Floats) -> Ints:
+    """Packed, as the tile has learnt them. The seam holds too little of the sky around to tell."""
+    if work.model.learns and vectors.size:
+        load_enough(work, vectors)
+        if learnt := Estimate(work).at(vectors):
+            return learnt.packed()
+    return np.zeros(vectors.shape[1], np.int64)
+
+
+class TileBorder:
+    """Takes out of a tile's step whatever belongs to the seam, and writes the shard messages."""
+
+    def __init__(self, tiling: Tiling, partition: int, claims: Array) -> None:
+        self._tiling, self._partition, self._claims = tiling, partition, claims
+        self.mail: Mail = []
+
+    def __call__(self, txn: Transaction, work: WritableSet, admission: Admission, counters: Counters) -> None:
+        rows = np.flatnonzero(admission.rows["flags"] & SOLAR_SYSTEM == 0)
+        bundles = Bundles.gather(place(admission.rows.take(rows), work.model))
+        new = discs_of(bundles.vectors, bundles.radius)
+        crossing, neighbour = self._tiling.reached(bundles.vectors, bundles.radius, besides=self._partition)
+        taken = self._in_ceded_region(txn, new)
+        taken[crossing] = True
+        if not taken.any() and not len(self._claims):
+            return
+        discs = join([new, self._claims], DISC)
+        leaving, slots = _spread(work, discs, np.append(taken, np.ones(len(self._claims), bool)))
+        objects = work.objects.take(slots)
+        cede(txn, join([discs.compress(leaving), discs_of(vectors_of(objects), objects["reach"])], DISC))
+
+        forwarded = np.zeros(len(admission.rows), bool)
+        forwarded[rows] = leaving[bundles.of]
+        densities = _densities_at(work, bundles.vectors[:, bundles.of[leaving[bundles.of]]])
+        self._hand_over(txn, work, slots, admission.late_fluxes)
+        detections = admission.withdraw(forwarded)
+        for alike in Groups.by(densities):
+            batches = shard_messages.encode_batches(detections[alike], int(densities[alike[0]]))
+            self.mail.extend((self._tiling.seam, batch) for batch in batches)
+        for partition in distinct(neighbour).tolist():
+            self.mail.append((partition, shard_messages.encode_claim(new.take(crossing[neighbour == partition]))))
+        counters.forwarded, counters.handed_over = len(detections), len(slots)
+
+    @staticmethod
+    def _in_ceded_region(txn: Transaction, new: Array) -> Bools:
+        ceded = ceded_near(txn, new)
+        if not len(ceded):
+            return np.zeros(len(new), bool)
+        both = join([new, ceded], DISC)
+        group = overlaps(vectors_of(both), both["radius"], np.zeros(len(both), bool))[1]
+        return np.isin(group[: len(new)], group[len(new) :])
+
+    def _hand_over(self, txn: Transaction, work: WritableSet, slots: Ints, late_fluxes: Array) -> None:
+        if not len(slots):
+            return
+        objects = work.objects.take(slots)
+        rows, index = work.history(slots)
+        if len(late_fluxes):
+            repeated, photometry = late_photometry(rows, late_fluxes)
+            photometry_in(rows)[repeated] = photometry
+        rows, starts = rows.take(np.argsort(index, kind="stable")), offsets(objects["members"])
+        bounds = runs(starts[:-1] // shard_messages.BATCH_ROWS).tolist()
+        for first, end in pairwise(bounds):
+            part = objects[first:end], rows[starts[first] : starts[end]]
+            self.mail.append(
+                (self._tiling.seam, shard_messages.encode_handover(txn.totals.steps, *part, work.model, work.names))
+            )
+        forget(txn, rows)
+        work.hand_over(slots)
+        txn.totals.departed += len(slots)
+        txn.totals.objects -= len(slots)
+        txn.totals.detections -= len(rows)
+
+
+class SeamBorder:
+    """Takes handed-over objects in as they were last published, and makes them due for a re-solve."""
+
+    def __init__(self, handovers: list[shard_messages.Handover]) -> None:
+        self._handovers = handovers
+
+    def __call__(self, txn: Transaction, work: WritableSet, admission: Admission, counters: Counters) -> None:
+        heads = np.concatenate([handover.objects for handover in self._handovers])
+        members = np.concatenate([handover.members for handover in self._handovers])
+        objects = np.zeros(len(heads), OBJECT)
+        for name in heads.dtype.names or ():
+            objects[name] = heads[name]
+        rows, source = admission.adopt()
+        for name in ("runner_up", "probability", "runner_up_probability"):
+            rows[name] = members[name][source]
+        rows["flags"] |= members["duplicate"][source] * np.uint16(DUPLICATE)
+        slots = work.adopt(objects, rows, np.repeat(np.arange(len(heads)), heads["members"])[source])
+        redo_duplicates_near(work, slots)
+        # An object's steps must keep rising when it changes owner.
+        txn.totals.steps = max(txn.totals.steps, 1 + max(handover.step for handover in self._handovers))
+        txn.totals.adopted += len(slots)
+        txn.totals.objects += len(slots)
+        counters.received, counters.adopted = 0, len(slots)

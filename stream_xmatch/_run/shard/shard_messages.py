@@ -1,0 +1,125 @@
+"""The messages between partitions, besides plain batches of detections.
+
+A claim tells a tile that discs of its sky belong to the seam. A hand-over gives the seam whole objects, as they
+were last published. A batch for the seam may come with the densities that the tile has learnt there. All may wait in a
+topic across an upgrade, so their first bytes carry a version.
+"""
+
+import struct
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from stream_xmatch._base.arrays import Array, runs
+from stream_xmatch._base.errors import StoreError
+from stream_xmatch._core.detections import SOLAR_SYSTEM, TAI, Detections
+from stream_xmatch._core.ids import INTEGER, MISSING, TEXT, Ids
+from stream_xmatch._core.photometry import photometry_in
+from stream_xmatch._core.records import DUPLICATE, HAS_ALIAS, TEXT_ALIAS, TEXT_EXPOSURE, TEXT_ID
+from stream_xmatch._core.settings import Model
+from stream_xmatch._core.sky import quoted_motions
+from stream_xmatch._engine.density import Densities
+from stream_xmatch._io.alerts.compact import encode_batch
+from stream_xmatch._run.shard.ceded import DISC
+from stream_xmatch._store.names import Names
+from stream_xmatch._store.unpacking import Unpacker
+
+CLAIM, HANDOVER, WITH_DENSITY = b"SXC1", b"SXH1", b"SXD1"
+NOTHING = CLAIM  # of no discs. A step of it marks a new store as its partition's.
+_HEADER = struct.Struct("<4sqqq")  # kind, the sender's step, objects, detections
+_OBJECT = np.dtype([("id", "<i8"), ("version", "<u4"), ("members", "<i4"), ("flags", "u1"), ("path", "u1")])
+_MEMBER = np.dtype([("runner_up", "<i8"), ("probability", "<f4"), ("runner_up_probability", "<f4"), ("duplicate", "?")])
+_DENSITY = struct.Struct("<4si")  # kind, packed densities; a batch follows
+_LENGTH = struct.Struct("<q")
+BATCH_ROWS = 5000  # so that no batch passes the decoder's limit on a message, however large its object
+
+
+def in_one_step(messages: Sequence[bytes]) -> int:
+    """How many of the first messages can share a step. Hand-overs share one with nothing else."""
+    kinds = [message.startswith(HANDOVER) for message in messages]
+    return next((i for i, kind in enumerate(kinds) if kind != kinds[0]), len(kinds))
+
+
+def encode_batches(detections: Detections, densities: int = 0) -> list[bytes]:
+    head = _DENSITY.pack(WITH_DENSITY, densities) if densities else b""
+    return [head + encode_batch(detections[at : at + BATCH_ROWS]) for at in range(0, len(detections), BATCH_ROWS)]
+
+
+def split_densities(message: bytes) -> tuple[int, bytes]:
+    """A message's packed densities, or 0, and its batch."""
+    if not message.startswith(WITH_DENSITY) or len(message) < _DENSITY.size:
+        return 0, message
+    return _DENSITY.unpack_from(message)[1], message[_DENSITY.size :]
+
+
+def encode_claim(discs: Array) -> bytes:
+    return CLAIM + discs.tobytes()
+
+
+def decode_claim(shard_message: bytes) -> Array:
+    if (len(shard_message) - len(CLAIM)) % DISC.itemsize:
+        raise StoreError("a claim between partitions is damaged: it ends inside a disc")
+    return np.frombuffer(shard_message, DISC, offset=len(CLAIM))
+
+
+def _ids(rows: Array, name: str, text_flag: int, names: Names, present: Array | bool = True) -> Ids:
+    is_text = rows["flags"] & text_flag != 0
+    kinds = np.where(present, np.where(is_text, TEXT, INTEGER), MISSING).astype(np.uint8)
+    text = None
+    if is_text.any():
+        text = np.full(len(rows), None, object)
+        text[is_text] = [value.decode() for value in names.decode(rows[name][is_text])]
+    return Ids(kinds, np.where(is_text, 0, rows[name]), text)
+
+
+def detections_of(rows: Array, model: Model, names: Names) -> Detections:
+    """Stored rows as they came, free of one store's numbering."""
+    return Detections(
+        tuple(model.surveys),
+        rows["survey"].astype(np.int64),
+        _ids(rows, "id", TEXT_ID, names),
+        _ids(rows, "exposure_id", TEXT_EXPOSURE, names),
+        _ids(rows, "alias", TEXT_ALIAS, names, rows["flags"] & HAS_ALIAS != 0),
+        **{name: rows[name].copy() for name in ("ra", "dec", "ra_err", "dec_err", "corr", "mjd")},
+        flags=(rows["flags"] & (SOLAR_SYSTEM | TAI)).astype(np.uint8),
+        motion=quoted_motions(rows),
+        photometry=photometry_in(rows).copy(),
+    )
+
+
+def encode_handover(step: int, objects: Array, rows: Array, model: Model, names: Names) -> bytes:
+    """`rows` are the members of each object in turn."""
+    heads, members = np.empty(len(objects), _OBJECT), np.empty(len(rows), _MEMBER)
+    for name in _OBJECT.names or ():
+        heads[name] = objects[name]
+    for name in ("runner_up", "probability", "runner_up_probability"):
+        members[name] = rows[name]
+    members["duplicate"] = rows["flags"] & DUPLICATE != 0
+    header = _HEADER.pack(HANDOVER, step, len(objects), len(rows))
+    batches, owner = [], np.repeat(np.arange(len(objects)), objects["members"])
+    densities = Densities(objects["density"], objects["pairing"]).packed()[owner]
+    for first, end in pairwise(runs(densities).tolist()):
+        own = encode_batches(detections_of(rows[first:end], model, names), int(densities[first]))
+        batches += [_LENGTH.pack(len(batch)) + batch for batch in own]
+    return b"".join([header, heads.tobytes(), members.tobytes(), *batches])
+
+
+@dataclass(frozen=True)
+class Handover:
+    step: int
+    objects: Array
+    members: Array
+    batches: list[bytes]  # their detections, in the same order
+
+    @classmethod
+    def decode(cls, shard_message: bytes) -> "Handover":
+        data = Unpacker(shard_message, "a hand-over between partitions")
+        _, step, objects, rows = data.fields(_HEADER)
+        heads, members, batches = data.array(_OBJECT, objects), data.array(_MEMBER, rows), []
+        while data.remaining:
+            batches.append(data.take(*data.fields(_LENGTH)))
+        if (heads["members"] < 1).any() or heads["members"].sum() != rows:
+            raise data.damaged("its objects do not hold its detections")
+        return cls(step, heads, members, batches)

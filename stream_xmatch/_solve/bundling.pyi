@@ -1,3 +1,0 @@
-from stream_xmatch._arrays import Array, Floats, Ints
-
-def bundle(sky: Array) -> tuple[Ints, Floats, Floats, Floats, Ints, Ints, Ints, Ints]: ...

@@ -1,0 +1,1 @@
+"""What helps people around a run."""
