@@ -193,7 +193,7 @@ class Sharded(ExitStack):
         with open_stores([self.folder]) as stores:
             published = sum(store.totals.events for store in stores)
         # A commit shows to readers a moment after it is made.
-        events = wait_until(lambda: len(found := self.events()) >= published and found, 20, "the last events")
+        events = wait_until(lambda: len(found := self.events()) >= published and found, what="the last events")
         assert len(events) == published
         assert streams.fold(events) == stored
         assert len(detections) == len(self.sent)

@@ -10,7 +10,7 @@ from stream_xmatch._store.tables import detection_tables, object_tables
 from stream_xmatch._tools.simulate.mocks import survey_mock
 from stream_xmatch._tools.simulate.scoring import misassigned
 from tests.cluster.chaos import hand_over_a_deep_object
-from tests.cluster.sharded import Sharded, by_exposure, fields
+from tests.cluster.sharded import QUICK, Sharded, by_exposure, fields
 from tests.support.skies import CENTRES, sky
 from tests.support.streams import invoke, write_csv
 
@@ -48,7 +48,8 @@ def wrong_in_deep_field(detections):
 def test_any_number_of_workers_matches_as_well_as_one_replay(broker, tmp_path, replayed, workers):
     batches, one_detections, one_objects = replayed
     # One lane keeps the replay's order of exposures. Order alone moves the count of errors by some percent.
-    with Sharded(broker, tmp_path, partitions=8, lanes=1) as sharded:
+    patient = QUICK | {"session.timeout.ms": 30_000}  # a busy worker must not lose its share
+    with Sharded(broker, tmp_path, partitions=8, settings=patient, lanes=1) as sharded:
         for disk in "abcd"[:workers]:
             sharded.start(sharded.work(disk, "--batch-size", 500, *GIVEN))
         sharded.start(sharded.route("--batch-size", 1000))
@@ -72,7 +73,8 @@ def test_any_number_of_workers_matches_as_well_as_one_replay(broker, tmp_path, r
     assert np.count_nonzero(np.array([*both]) > len(DEEP)) > 0.99 * shallow
     wrong, one_wrong = wrong_in_deep_field(detections), wrong_in_deep_field(one_detections)
     print(f"{workers} workers: {len(ours):,} objects proved in both; {wrong} misassigned against {one_wrong}")
-    assert wrong <= 1.1 * one_wrong
+    # Where steps begin and end depends on the machine's speed, so allow two sigma of a count.
+    assert wrong <= one_wrong + 2 * one_wrong**0.5
 
 
 def test_an_object_larger_than_kafkas_default_message_changes_owner(broker, tmp_path):

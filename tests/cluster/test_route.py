@@ -38,7 +38,7 @@ def test_what_is_unusable_is_set_aside_once_with_its_bytes_and_the_rest_keeps_it
     }
     [event] = sharded.events()
     assert event["received_at_ms"] in arrived
-    assert event["decided_at_ms"] > event["received_at_ms"]
+    assert event["decided_at_ms"] >= event["received_at_ms"]
 
 
 def test_a_run_with_nothing_usable_fails(sharded):

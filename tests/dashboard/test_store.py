@@ -6,6 +6,7 @@ import json
 import re
 import shutil
 import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -173,3 +174,16 @@ def test_what_does_not_fit_the_lists_is_said_and_can_still_be_found(state):
         assert status["objects_may_be_missing"]
         assert status["objects"] + status["passed_over"] == 32
         assert all(fetch(f"{url}api/object?id={n}")["summary"]["object_id"] == str(n) for n in range(1, 33))
+
+
+ROWS_OF_EVERY_LENGTH = """
+import pyarrow as pa
+from stream_xmatch._tools.dashboard.cone_search import table_reply
+for length in range(1, 300):
+    table = pa.table({"object_id": [1], "ra": [1.0], "dec": [2.0], "proof": ["x" * length]})
+    assert b"x" * length in table_reply(table, overflow=False, brief=False).body
+"""
+
+
+def test_no_length_of_a_cone_searchs_row_corrupts_memory():
+    subprocess.run([sys.executable, "-X", "dev", "-c", ROWS_OF_EVERY_LENGTH], check=True)

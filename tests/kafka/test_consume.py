@@ -88,7 +88,7 @@ def test_a_second_run_reads_only_what_is_new(pipeline, broker):
         futures = broker.admin.list_consumer_group_offsets([ConsumerGroupTopicPartitions(pipeline.topic)])
         return sum(each.offset for each in futures[pipeline.topic].result().topic_partitions)
 
-    wait_until(lambda: group_offsets() == len(rows), 20)
+    wait_until(lambda: group_offsets() == len(rows))
 
 
 def test_events_carry_their_store_schema_and_times(pipeline, broker):

@@ -53,7 +53,7 @@ class Partition:
 
     def __init__(self, source: Source, rows: Array, places: Ints, tables: list[pa.Table]) -> None:
         """It takes over rows and tables of objects as `match_at_once` has named them. A refused row has no object."""
-        self._source, self.model = source, source.model
+        self.model, self.names = source.model, source.names
         names = np.ascontiguousarray(rows["object"])
         ids = np.append(0, np.cumsum(names == np.arange(1, len(rows) + 1)))
         if not names.all():
@@ -72,7 +72,7 @@ class Partition:
         return [int(arrow.matches(arrow.plain(self.objects["proof"]), kind).sum()) for kind in PROOFS]
 
     def detections(self, rows: Array) -> pa.Table:
-        return detection_table(self._source, rows, self._source.names.totals.text_columns)
+        return detection_table(self, rows, self.names.totals.text_columns)
 
     def of_survey(self, name: str) -> Bools:
         surveys = list(self.model.surveys)

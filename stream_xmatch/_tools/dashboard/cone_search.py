@@ -22,7 +22,8 @@ def _reply(status: int, fill: Any) -> Reply:
     votable, resource = tree.VOTableFile(version="1.4"), tree.Resource(type="results")
     votable.resources.append(resource)
     fill(tree, votable, resource)
-    votable.to_xml(file := io.BytesIO())
+    # Astropy's C writer overruns its buffer on rows of certain lengths, which crashes the process later.
+    votable.to_xml(file := io.BytesIO(), _debug_python_based_parser=True)
     return Reply(status, VOTABLE, file.getvalue())
 
 
