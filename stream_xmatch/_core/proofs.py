@@ -30,5 +30,7 @@ def proofs_of(objects: Array, model: Model) -> Bytes:
 def proofs_in_words(counts: Sequence[int]) -> str:
     """`counts` are of each of PROOFS."""
     _, restricted, everywhere = counts
-    words = f"{everywhere:,} {IN_WORDS['global']}"
-    return f"{words}, and {restricted:,} {IN_WORDS['restricted']}" if restricted else words
+    if not restricted:
+        return f"{everywhere:,} {IN_WORDS['global']}"
+    lesser = f"{restricted:,} {IN_WORDS['restricted']}"
+    return f"{everywhere:,} {IN_WORDS['global']}, and {lesser}" if everywhere else lesser

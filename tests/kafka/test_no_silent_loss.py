@@ -90,9 +90,11 @@ def test_added_partitions_move_no_object_and_are_used_for_events(pipeline, broke
         process.wait_until(lambda: pipeline.has_published(pipeline.rows))
         for topic in (objects, pipeline.events_topic):
             add_partitions(broker, topic, 7)
+        for row in ROWS[24:36]:  # some before it has noticed, and some after
+            pipeline.send([row])
+            process.wait_until(lambda: pipeline.has_published(pipeline.rows))
+            time.sleep(0.2)
         process.wait_for_output("only its first 3 are used")
-        pipeline.send(ROWS[24:36])
-        process.wait_until(lambda: pipeline.has_published(pipeline.rows))
         process.stop()
     pipeline.send(ROWS[36:])
     invoke(*pipeline.consume("--objects-topic", objects))
