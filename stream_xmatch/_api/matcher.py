@@ -167,7 +167,7 @@ class Matcher:
             engine = self._ready()
             # All is read first, so that an input that fails halfway commits nothing.
             batches = list(steps_of(batches_of(detections, read, "table")))
-            return self._take(map(engine.step, batches))
+            return self._take(step for batch in batches for step in engine.steps(batch))
 
     def refine(self) -> Update:
         """Re-solves the components that are not proved, from their whole history."""

@@ -57,7 +57,8 @@ def command(folder: Path, seed: int) -> None:
     with Store.open(folder / _STATE, create=True) as store, open_delivery(store, folder / _EVENTS) as delivery:
         engine = Engine(store, Settings())
         for rows in exposures:
-            delivery.send(engine.step(Batch(detections[rows])).entry)
+            for step in engine.steps(Batch(detections[rows])):
+                delivery.send(step.entry)
         click.echo("\n".join(engine.counters.lines()))
         results = [("stream-xmatch", misassigned(mock.truth, stored(store)))]
 

@@ -134,6 +134,7 @@ def command(
     """
     from stream_xmatch._cli.export import tidy_on_sigterm
     from stream_xmatch._core.proofs import proofs_in_words
+    from stream_xmatch._engine.astrometry.report import errors_lines
     from stream_xmatch._run.match.catalog import gather
     from stream_xmatch._run.match.run import Run
     from stream_xmatch._run.match.summary import summary_lines
@@ -153,6 +154,7 @@ def command(
         lines = [
             counters.lines()[0],
             f"objects: {len(partition.objects):,}, with {proofs_in_words(partition.proofs)}",
+            *errors_lines(partition.model),
             *density_lines(partition.model, run.sample),
             *summary_lines(partition, run.surveys),
             *outputs.write(partition, run),

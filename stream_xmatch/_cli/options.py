@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from stream_xmatch._base.errors import SettingsError
-from stream_xmatch._core.settings import AUTO, PRIORS, Settings
+from stream_xmatch._core.settings import AUTO, ERRORS, PRIORS, Settings
 
 Function = Callable[..., Any]
 
@@ -126,12 +126,17 @@ _MODEL: dict[str, dict[str, Any]] = {
         "metavar": "auto|NUMBER",
         "help": "'auto' learns it from the data. Or objects per square degree, with 0 for no density.",
     },
+    "errors": {
+        "type": click.Choice(ERRORS),
+        "help": "'learnt' from the data, which is the default with no preset, floor or scale. Or as 'quoted'.",
+    },
+    "register": {"default": None, "help": "Whether to remove each exposure's offset. It is on by default."},
     "error_floor": {"type": float, "help": "Arcseconds added in quadrature to each error."},
     "error_scale": {"type": float, "help": "Factor on each quoted error."},
     "duplicate_radius": {"type": float, "help": "Arcseconds within which one exposure's detections are one source."},
     "missing_error": {"type": float, "help": "Arcseconds to assume where a detection quotes no error."},
     "tails": {"type": float, "metavar": "NU", "help": "Degrees of freedom of heavy-tailed errors; 0 for Gaussian."},
-    "motion": {"default": None, "help": "Whether objects may move. Without either, only those that quote a motion do."},
+    "motion": {"default": None, "help": "Whether objects may move. By default they may once the times span enough."},
     "max_error": {"type": float, "metavar": "ARCSEC", "help": "Set aside detections with a poorer position."},
     "column_budget": {"type": int, "help": "Most associations to enumerate for one component."},
 }
@@ -146,5 +151,6 @@ def model_options(function: Function) -> Function:
         surveys = click.get_current_context().meta.get("surveys", {})
         return function(settings=Settings(surveys=surveys, **given), **values)
 
-    flags = {key: "--" + key.replace("_", "-") for key in _MODEL} | {"motion": "--motion/--no-motion"}
+    flags = {key: "--" + key.replace("_", "-") for key in _MODEL}
+    flags |= {key: f"--{key}/--no-{key}" for key in ("motion", "register")}
     return stack(*(option(flags[key], **spec) for key, spec in _MODEL.items()))(collect)

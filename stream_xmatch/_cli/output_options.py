@@ -50,12 +50,14 @@ def log_as_json() -> None:
 
 
 def summary(engine: Engine, delivery: Delivery, seconds: float) -> list[str]:
+    from stream_xmatch._engine.astrometry.report import errors_lines
     from stream_xmatch._tools.inspect.text import density_lines
 
     counters, totals = engine.counters, engine.store.totals
     density = density_lines(engine.store.model, engine.recent_objects, " in the last step")
     objects = f"{totals.objects:,} object{'s' * (totals.objects != 1)}"
-    lines = [*counters.lines(), *density, f"The store holds {totals.detections:,} detections in {objects}."]
+    lines = [*counters.lines(), *errors_lines(engine.store.model), *density]
+    lines += [f"The store holds {totals.detections:,} detections in {objects}."]
     if counters.rejected:
         lines.append(f"What was set aside is in {delivery.rejects_go_to}.")
     if delivery.events_wait and delivery.absent_topic:

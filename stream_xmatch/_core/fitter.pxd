@@ -18,6 +18,9 @@ cdef class Fitter:
         self, const Point[::1] points, const int64_t[::1] labels, RunningFit[::1] fits
     ) noexcept nogil
 
+    cdef RunningFit _reweighted(
+        self, const Point[::1] points, const int64_t[::1] rows, Py_ssize_t start, Py_ssize_t end, int traits
+    ) noexcept nogil
     cdef void _sum(
         self, RunningFit *sums, const Point[::1] points, const int64_t[::1] rows, const Point *origin
     ) noexcept nogil

@@ -9,7 +9,7 @@ from cython cimport view
 from stream_xmatch._core cimport objective
 from stream_xmatch._core cimport running_fit as running
 from stream_xmatch._core.plane cimport Symmetric
-from stream_xmatch._core.records cimport Fit, Motion
+from stream_xmatch._core.records cimport STILL, Fit, Motion
 from stream_xmatch._core.running_fit cimport Offset, MotionFit
 
 import numpy as np
@@ -19,8 +19,10 @@ from stream_xmatch._core.records import POINT
 
 cdef enum:
     MOST_ROUNDS = 50
+    SHOWS_REST = 3  # members
 
 cdef double SETTLED = 0.003  # the change in every weight at which reweighting stops
+cdef double STEP_EVIDENCE = 6  # in chi2, at the members' own scatter. At worst 1% of true movers reach it.
 
 
 cdef inline void _gain(Symmetric *total, const Point *point, double share) noexcept nogil:
@@ -32,6 +34,37 @@ cdef inline void _gain(Symmetric *total, const Point *point, double share) noexc
 cdef inline Offset _solved(Symmetric matrix, double x, double y) noexcept nogil:
     cdef double inverse = 1 / (matrix.xx * matrix.yy - matrix.xy * matrix.xy)
     return Offset((matrix.yy * x - matrix.xy * y) * inverse, (matrix.xx * y - matrix.xy * x) * inverse)
+
+
+cdef bint _is_a_step(const Point[::1] members, const int64_t[::1] rows, const RunningFit *sums) noexcept nogil:
+    """Whether the earlier and the later members, each at rest, fit plainly better than a line does."""
+    cdef double epoch = running.mean_epoch(sums), middle = 0
+    cdef double[2] count, weight, time, x, y  # of each side
+    cdef double squares = 0, timed_x = 0, timed_y = 0, twice_timed = 0, w, dt, dx, dy
+    cdef Py_ssize_t side
+    for _ in range(3):
+        squares = timed_x = timed_y = twice_timed = 0
+        for side in range(2):
+            count[side] = weight[side] = time[side] = x[side] = y[side] = 0
+        for k in range(len(rows)):
+            p = &members[rows[k]]
+            if not isnan(p.epoch):
+                w, dt, dx, dy = (p.lxx + p.lyy) / 2, p.epoch - epoch, p.x - sums.fit.mx, p.y - sums.fit.my
+                side = dt > middle
+                count[side], weight[side], time[side] = count[side] + 1, weight[side] + w, time[side] + w * dt
+                x[side], y[side], squares = x[side] + w * dx, y[side] + w * dy, squares + w * (dx * dx + dy * dy)
+                timed_x, timed_y, twice_timed = timed_x + w * dt * dx, timed_y + w * dt * dy, twice_timed + w * dt * dt
+        if not (count[0] and count[1]):
+            return False
+        middle = (time[0] / weight[0] + time[1] / weight[1]) / 2
+    # What each takes off the sum of squares.
+    cdef double by_step = (x[0] * x[0] + y[0] * y[0]) / weight[0] + (x[1] * x[1] + y[1] * y[1]) / weight[1]
+    cdef double total = weight[0] + weight[1], lag = (time[0] + time[1]) / total
+    cdef double all_x = x[0] + x[1], all_y = y[0] + y[1]
+    timed_x, timed_y, twice_timed = timed_x - lag * all_x, timed_y - lag * all_y, twice_timed - lag * lag * total
+    cdef double by_line = (all_x * all_x + all_y * all_y) / total + (timed_x * timed_x + timed_y * timed_y) / twice_timed
+    cdef double scatter = max((squares - by_step) / (2 * (count[0] + count[1]) - 4), 0.01)
+    return min(count[0], count[1]) >= SHOWS_REST and by_step - by_line > STEP_EVIDENCE * scatter
 
 
 cdef RunningFit[::1] new_fits(Py_ssize_t count):
@@ -54,10 +87,19 @@ cdef class Fitter:
     cdef RunningFit fit(
         self, const Point[::1] points, const int64_t[::1] rows, Py_ssize_t start, Py_ssize_t end
     ) noexcept nogil:
-        """The object of the points `rows[start:end]`. Their weights start equal, and are renewed until they stand."""
+        """The object of the points `rows[start:end]`."""
+        cdef RunningFit sums = self._reweighted(points, rows, start, end, 0)
+        cdef bint seems_to_move = objective.may_move(&sums) and objective.motion_gain(&sums) > STEP_EVIDENCE / 2
+        if seems_to_move and not sums.measured and _is_a_step(self.members, rows[start:end], &sums):
+            return self._reweighted(points, rows, start, end, STILL)
+        return sums
+
+    cdef RunningFit _reweighted(
+        self, const Point[::1] points, const int64_t[::1] rows, Py_ssize_t start, Py_ssize_t end, int traits
+    ) noexcept nogil:
+        """The members' weights start equal, and are renewed until they stand."""
         cdef RunningFit sums
         cdef Point point
-        cdef int traits = 0
         cdef bint last = True, simple = True
         cdef int64_t finest = rows[start] if end > start else 0
         for k in range(start, end):

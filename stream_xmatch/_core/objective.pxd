@@ -11,7 +11,8 @@ L_i is a member's inverse covariance. An object of one detection has ln W = 0.
 have all its variances multiplied by s^2, at a cost of NOISY * ln s^2.
 
 **Motion.** The velocity is zero, or has a Gaussian prior of one of three widths and is integrated out. The best of
-those four counts, with its best s.
+those four counts, with its best s. A fast star is a near one, so it may also have as much s as its parallax explains.
+Members that lie at rest in one place, and later in another, may not move at all: fitter.pyx finds those.
 
 Everything that scores or bounds an object calls this module. docs/proofs.md says what the bounds assume of it.
 """
@@ -21,13 +22,14 @@ from libc.math cimport INFINITY, hypot, isnan, log, sqrt
 from stream_xmatch._core cimport gaussian
 from stream_xmatch._core cimport running_fit as running
 from stream_xmatch._core.plane cimport Symmetric
-from stream_xmatch._core.records cimport DENSITY_STEP, MOVES, TAILED, UNDATED, Fit, Point, Summary
+from stream_xmatch._core.records cimport DENSITY_STEP, MOVES, STILL, TAILED, UNDATED, Fit, Point, Summary
 from stream_xmatch._core.running_fit cimport MotionFit, RunningFit
 
 
 cdef extern from *:
     const double NOISY "0.6"
     const double MOST_VARIANCE "64.0"  # the limit of s^2
+    const double PARALLAX_YEARS "0.15"  # of a star's own motion, that its parallax may amount to on each axis
     const double UNDATED_YEARS "10.0"  # the uncertainty in the epoch of a detection that has none
     const double FITTED_YEARS "10.0"  # before and after its detections, an object is looked for along its motion
     const double MOST_TRAVEL "600.0"  # arcsec, in such a search
@@ -131,13 +133,31 @@ cdef inline MotionFit in_motion(const RunningFit *sums, int kind) noexcept nogil
     return fitted
 
 
+cdef inline double _most_variance(const RunningFit *sums, const MotionFit *fitted) noexcept nogil:
+    """The limit of s^2. Parallax needs a year to show in full."""
+    cdef double most = MOST_VARIANCE if sums.traits & TAILED else 1
+    if not fitted.moving:
+        return most
+    cdef double precision = min(sums.fit.axx + sums.fit.ayy, 12 * (sums.motion.vxx + sums.motion.vyy)) / (2 * sums.fit.n)
+    return max(most, 1 + PARALLAX_YEARS * PARALLAX_YEARS * (fitted.vx * fitted.vx + fitted.vy * fitted.vy) * precision)
+
+
 cdef inline void _rate(const RunningFit *sums, MotionFit *fitted) noexcept nogil:
     """Chooses the scale, and gives the bonus from the scatter alone."""
     cdef double cost = sums.fit.n - 1 + sums.measured + NOISY
     fitted.bonus = (sums.fit.chi2 - fitted.chi2) / 2
-    if sums.traits & TAILED and fitted.chi2 > 2 * cost:
-        fitted.variance = min(fitted.chi2 / (2 * cost), MOST_VARIANCE)
+    if fitted.chi2 > 2 * cost:
+        fitted.variance = min(fitted.chi2 / (2 * cost), _most_variance(sums, fitted))
         fitted.bonus += fitted.chi2 / 2 * (1 - 1 / fitted.variance) - cost * log(fitted.variance)
+
+
+cdef inline bint may_move(const RunningFit *sums) noexcept nogil:
+    return sums.traits & (MOVES | STILL) == MOVES
+
+
+cdef inline double motion_gain(const RunningFit *sums) noexcept nogil:
+    """The most that a motion takes off chi2 / 2. The widest prior fits best."""
+    return (sums.fit.chi2 - in_motion(sums, SPEEDS - 1).chi2) / 2
 
 
 cdef inline void settle(RunningFit *sums) noexcept nogil:
@@ -148,8 +168,7 @@ cdef inline void settle(RunningFit *sums) noexcept nogil:
         return
     sums.fitted = running.at_rest(sums.fit.chi2)
     _rate(sums, &sums.fitted)
-    # The widest prior fits best, so if that gains too little, none can win.
-    if not sums.traits & MOVES or (sums.fit.chi2 - in_motion(sums, SPEEDS - 1).chi2) / 2 < -ln_speed_odds(0):
+    if not may_move(sums) or motion_gain(sums) < -ln_speed_odds(0):
         return
     for kind in range(SPEEDS):
         fitted = in_motion(sums, kind)

@@ -1,7 +1,8 @@
 """The objective of objective.pxd as Python needs it: the priors, each detection's errors, and its linking radius."""
 
-from libc.math cimport M_PI, cos, sin
+from libc.math cimport M_PI, NAN, cos, sin
 
+from stream_xmatch._core.plane cimport Plane, direction, plane_at, unproject
 from stream_xmatch._core.records cimport ARCSEC, Row, Sky
 
 from typing import NamedTuple
@@ -20,7 +21,7 @@ cdef double QUOTED_YEARS = 30  # before and after its epoch, a source is looked 
 cdef double UNQUOTED_SPEED_ERROR = 0.005
 
 cdef packed struct Survey:
-    double error_floor, error_scale, missing_error, duplicate_radius, tails, fits_motion, takes_motion
+    double error_floor, error_scale, missing_error, duplicate_radius, tails, fits_motion, takes_motion, earliest, latest
 
 
 class Priors(NamedTuple):
@@ -64,7 +65,12 @@ cdef inline void _place_motion(const Row *row, double sigma, Sky *sky) noexcept 
 cdef inline void _place(const Row *row, const Survey *survey, double most_join, Sky *sky) noexcept nogil:
     cdef double ra = row.ra * (M_PI / 180), dec = row.dec * (M_PI / 180)
     sky.x, sky.y, sky.z = cos(dec) * cos(ra), cos(dec) * sin(ra), sin(dec)
-    sky.mjd, sky.exposure = row.mjd, row.exposure
+    cdef Plane plane
+    if row.ra_offset or row.dec_offset:
+        plane = plane_at(direction(sky))
+        corrected = unproject(-row.ra_offset, -row.dec_offset, &plane)
+        sky.x, sky.y, sky.z = corrected.x, corrected.y, corrected.z
+    sky.mjd, sky.exposure = row.mjd if survey.earliest <= row.mjd <= survey.latest else NAN, row.exposure
 
     cdef Symmetric covariance = _covariance(row, survey)
     cdef double xx = covariance.xx, xy = covariance.xy, yy = covariance.yy
@@ -79,7 +85,7 @@ cdef inline void _place(const Row *row, const Survey *survey, double most_join, 
     if survey.tails:
         sky.traits |= TAILED
         sky.radius = max(sky.radius, TAIL_SIGMAS * sqrt(major))
-    if survey.takes_motion and row.pmra_err != 0 and not isnan(row.mjd):
+    if survey.takes_motion and row.pmra_err != 0 and not isnan(sky.mjd):
         _place_motion(row, sqrt(major), sky)
     elif survey.fits_motion:
         sky.traits |= MOVES
@@ -88,15 +94,17 @@ cdef inline void _place(const Row *row, const Survey *survey, double most_join, 
 
 
 cdef const Survey[::1] _surveys(const Row[::1] rows, model):
+    always = [-np.inf, np.inf]
     settings = [
         (s.error_floor, s.error_scale, s.missing_error, s.duplicate_radius, s.tails, s.fits_motion, s.takes_motion)
+        + tuple(s.times or always)
         for s in model.surveys.values()
     ]
     cdef Py_ssize_t count = len(settings)
     for i in range(len(rows)):
         if rows[i].survey >= count:
             raise IndexError(f"a detection is of survey {rows[i].survey}, and the model has {count}")
-    return np.array(settings, [("", "f8")] * 7)
+    return np.array(settings, [("", "f8")] * 9)
 
 
 def covariances(const Row[::1] rows, model):

@@ -47,8 +47,10 @@ def has_flux(records: Array) -> Bools:
 
 
 def photometry_in(rows: Array) -> Array:
-    """The PHOTOMETRY records that ROW records end in, as a view."""
-    return rows.view([("before", f"V{rows.itemsize - PHOTOMETRY.itemsize}"), ("own", PHOTOMETRY)])["own"]
+    """The PHOTOMETRY records inside ROW records, as a view."""
+    assert rows.dtype.fields is not None
+    own: Array = rows.getfield(PHOTOMETRY, rows.dtype.fields["flux"][1])
+    return own
 
 
 def quoted_fluxes(records: Array) -> tuple[Array, Array]:

@@ -16,6 +16,7 @@ cdef enum:  # traits
     MOVES = 2
     TIMED = 4  # some member has a time
     UNDATED = 8  # some member has none
+    STILL = 16  # its members lie at rest in two places, one after the other, which is no motion
 
 cdef packed struct Row:
     int64_t id, object, exposure_id, alias, runner_up
@@ -26,6 +27,7 @@ cdef packed struct Row:
     float pmra, pmdec, pmra_err, pmdec_err
     float flux, flux_err
     char[BAND_BYTES] band
+    float ra_offset, dec_offset
 
 cdef packed struct Summary:  # OBJECT
     int64_t id, alias
@@ -62,6 +64,10 @@ cdef packed struct Point:
     double x, y, lxx, lxy, lyy, ln_k, epoch, extra
     uint32_t exposure, traits
     float radius, tails, vx, vy, vx_precision, vy_precision
+
+cdef packed struct Vote:
+    float x, y, variance
+    int32_t landmark
 
 cdef packed struct Score:
     double probability, runner_up_probability

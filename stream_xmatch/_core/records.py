@@ -29,6 +29,8 @@ ROW = _packed(
 # Its own motion, in mas a year. The errors are 0 if it has none, and NaN if it is quoted without them.
 ROW = _packed(ROW, f4="pmra pmdec pmra_err pmdec_err")
 ROW = np.dtype(ROW.descr + PHOTOMETRY.descr)
+# Its exposure's offset, in arcsec east and north. It is matched at its reported position less that.
+ROW = _packed(ROW, f4="ra_offset dec_offset")
 # Bits of ROW.flags, above those of `Detections.flags`.
 DUPLICATE, TEXT_ID, TEXT_EXPOSURE, HAS_ALIAS, TEXT_ALIAS = 256, 512, 1024, 2048, 4096
 
@@ -61,8 +63,8 @@ OBJECT = _packed(
 OBJECT = _packed(OBJECT, u1="density pairing", u2="traits", i4="measured", f8="extra txx txy tyx tyy vxx vxy vyy ux uy")
 RECENT_EXPOSURES = 64
 DENSITY_STEP = 0.5
-# Traits: it has heavy tails, or it may move.
-TAILED, MOVES = 1, 2
+# Traits: it has heavy tails, it may move, or it would but for lying at rest in two places.
+TAILED, MOVES, STILL = 1, 2, 16
 # Bits of OBJECT.flags. OVER_BUDGET saves trying the exact path again, since components only grow.
 # GLOBAL or RESTRICTED is the kind of a proof.
 PROVED, SOLAR, OVER_BUDGET, GLOBAL, RESTRICTED = 1, 2, 4, 8, 16
@@ -83,5 +85,7 @@ SKY = _packed(f8="x y z lxx lxy lyy ln_k radius mjd", i8="exposure", f4="tails v
 POINT = _packed(
     f8="x y lxx lxy lyy ln_k epoch extra", u4="exposure traits", f4="radius tails vx vy vx_precision vy_precision"
 )
+# A detection's place less that of a landmark, in arcsec east and north. The variance is infinite if there is none.
+VOTE = _packed(f4="x y variance", i4="landmark")
 # How sure a match is. `runner_up` is an index of objects, or -1.
 SCORE = _packed(f8="probability runner_up_probability", i8="runner_up")

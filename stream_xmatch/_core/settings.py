@@ -13,6 +13,8 @@ from stream_xmatch._base.limits import MAX_ERROR_ARCSEC
 SKY_SQUARE_DEGREES = 4 * math.pi * math.degrees(1) ** 2
 PRIORS = ("size", "flat")
 AUTO = "auto"
+LEARNT, QUOTED = ERRORS = "learnt", "quoted"
+LEARNABLE = ("error_floor", "error_scale", "tails", "motion")
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,9 @@ class SurveyModel:
     tails: float = 0.0  # degrees of freedom; 0 is Gaussian
     motion: bool | None = False  # whether its sources may move; None for only those that quote a motion
     max_error: float = 0.0  # arcsec; 0 for no limit
+    register: bool = False  # whether its exposures' offsets are removed
+    learns: tuple[str, ...] = ()  # those of LEARNABLE that come from the data
+    times: tuple[float, float] | None = None  # a time outside these MJDs is taken as unknown
 
     @property
     def fits_motion(self) -> bool:
@@ -35,9 +40,24 @@ class SurveyModel:
     def takes_motion(self) -> bool:
         return self.motion is not False
 
+    def with_learnt(self, values: Mapping[str, Any]) -> SurveyModel:
+        """Only those that it `learns` are taken."""
+        return replace(self, **{key: values[key] for key in self.learns if key in values})
+
+    def as_asked(self, asked: Mapping[str, Any], quoted: SurveyModel) -> SurveyModel:
+        """With what the user gives, which is then not learnt. `quoted` is what it goes back to if learning ends."""
+        errors, given = asked.get("errors"), {key: value for key, value in asked.items() if key != "errors"}
+        overruled = any(key in given and key in self.learns for key in ("error_floor", "error_scale"))
+        survey = self
+        if errors == LEARNT:
+            survey = replace(self, learns=self.learns or LEARNABLE)
+        elif self.learns and (errors == QUOTED or overruled):
+            survey = replace(self.with_learnt(asdict(quoted)), learns=(), register=self.register and errors is None)
+        return replace(survey, **given, learns=tuple(key for key in survey.learns if key not in given))
+
 
 # A store keeps the edition that it was made with, for the surveys that it meets later too.
-EDITION = 2
+EDITION = 3
 _PRESETS = {
     1: {
         "ztf": SurveyModel(error_floor=0.3, error_scale=1.1, duplicate_radius=1.0),
@@ -50,9 +70,12 @@ _PRESETS = {
         ),
     },
 }
-PRESETS = _PRESETS[EDITION]
+PRESETS = _PRESETS[3] = _PRESETS[2]
 PRESET_DENSITY = 1500.0
-_SURVEY_KEYS = tuple(asdict(SurveyModel()))
+_SURVEY_KEYS = (
+    *("error_floor", "error_scale", "duplicate_radius", "missing_error", "tails", "motion", "max_error"),
+    *("errors", "register"),
+)
 _UPPER = {"error_scale": 1e6, "duplicate_radius": 60.0, "object_density": 1e12, "tails": 1000.0}
 
 
@@ -61,8 +84,8 @@ class Settings:
     """Settings for matching. One left as None keeps the store's value, or else the preset's or the default.
 
     Angles are in arcseconds. `object_density` is per square degree, 0 for no density, or "auto" to learn it. The
-    settings on errors, duplicates, tails and motion apply to `survey` if it is named, and otherwise to every survey.
-    `surveys` gives them survey by survey, and wins.
+    settings on errors, duplicates, tails, motion and registration apply to `survey` if it is named, and otherwise to
+    every survey. `surveys` gives them survey by survey, and wins. `errors` is "learnt" or "quoted".
     """
 
     survey: str | None = None
@@ -72,11 +95,13 @@ class Settings:
     error_scale: float | None = None
     duplicate_radius: float | None = None
     missing_error: float | None = None
-    surveys: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    surveys: Mapping[str, Mapping[str, float | str]] = field(default_factory=dict)
     column_budget: int = 2500
     tails: float | None = None
     motion: bool | None = None
     max_error: float | None = None
+    errors: str | None = None
+    register: bool | None = None
 
     def __post_init__(self) -> None:
         if self.prior is not None and self.prior not in PRIORS:
@@ -107,9 +132,13 @@ class Settings:
 
 
 def _check(key: str, value: Any) -> None:
-    if key == "motion":
+    if key in ("motion", "register"):
         if not isinstance(value, bool):
-            raise SettingsError(f"motion must be true or false, not {value!r}")
+            raise SettingsError(f"{key} must be true or false, not {value!r}")
+        return
+    if key == "errors":
+        if value not in ERRORS:
+            raise SettingsError(f"errors must be 'learnt' or 'quoted', not {value!r}")
         return
     upper = _UPPER.get(key, MAX_ERROR_ARCSEC)
     if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value <= upper:
@@ -122,7 +151,8 @@ def _check(key: str, value: Any) -> None:
 def asked_for(settings: Settings, survey: str) -> dict[str, Any]:
     general = {key: getattr(settings, key) for key in _SURVEY_KEYS} if settings.survey in (None, survey) else {}
     asked = {**general, **settings.surveys.get(survey, {})}
-    return {key: value if key == "motion" else float(value) for key, value in asked.items() if value is not None}
+    given = {key: value for key, value in asked.items() if value is not None}
+    return {key: value if isinstance(value, bool | str) else float(value) for key, value in given.items()}
 
 
 @dataclass(frozen=True)
@@ -151,15 +181,24 @@ class Model:
     def size_prior(self) -> bool:
         return self.prior == "size"
 
+    def quoted(self, name: str) -> SurveyModel:
+        """A survey with its preset or its quoted errors, before anything is asked or learnt."""
+        plain = SurveyModel(motion=None if self.size_prior and self.edition > 1 else False)
+        return _PRESETS[self.edition].get(name, plain)
+
+    def _met(self, name: str, settings: Settings) -> SurveyModel:
+        survey, asked = self.quoted(name), asked_for(settings, name)
+        if self.edition > 2 and self.size_prior and asked.get("errors") != QUOTED:
+            survey = replace(survey, register=True, learns=() if name in PRESETS else LEARNABLE)
+        return survey.as_asked(asked, self.quoted(name))
+
+    def with_surveys(self, changed: Mapping[str, SurveyModel]) -> Model:
+        return replace(self, surveys={**self.surveys, **changed})
+
     def meeting(self, names: Iterable[str], settings: Settings) -> Model:
         """This model with the named surveys added."""
-        plain = SurveyModel(motion=None if self.size_prior and self.edition > 1 else False)
-        added = {
-            name: replace(_PRESETS[self.edition].get(name, plain), **asked_for(settings, name))
-            for name in names
-            if name not in self.surveys
-        }
-        model = replace(self, surveys={**self.surveys, **added})
+        added = {name: self._met(name, settings) for name in names if name not in self.surveys}
+        model = self.with_surveys(added)
         if self.awaits_density and added:
             return model.with_density(PRESET_DENSITY if PRESETS.keys() & added.keys() else 0.0)
         return model
@@ -168,7 +207,7 @@ class Model:
         return replace(self, object_density=density, awaits_density=False)
 
     def changed_to(self, settings: Settings) -> Model:
-        surveys = {name: replace(survey, **asked_for(settings, name)) for name, survey in self.surveys.items()}
+        surveys = {name: own.as_asked(asked_for(settings, name), self.quoted(name)) for name, own in self.surveys.items()}
         model = replace(self, prior=settings.prior or self.prior, surveys=surveys)
         if settings.object_density is None or (settings.object_density == AUTO and self.learns):
             return model
@@ -180,7 +219,9 @@ class Model:
         named: dict[str, Any] = {"prior": self.prior, "object_density": AUTO if self.learns else self.object_density}
         for name, survey in self.surveys.items():
             values = asdict(survey) | {"motion": {True: "on", False: "off", None: "only as quoted"}[survey.motion]}
-            named |= {f"{key} of survey {name!r}": value for key, value in values.items()}
+            values |= dict.fromkeys(survey.learns, LEARNT)
+            values |= {"errors": LEARNT if survey.learns else QUOTED, "register": "on" if survey.register else "off"}
+            named |= {f"{key} of survey {name!r}": values[key] for key in _SURVEY_KEYS}
         return named
 
     def differences(self, other: Model) -> list[str]:
@@ -196,6 +237,10 @@ class Model:
 
     @classmethod
     def from_json(cls, data: Mapping[str, Any]) -> Model:
-        """What format 1 does not record was off."""
-        surveys = {s["name"]: SurveyModel(**{key: s[key] for key in _SURVEY_KEYS if key in s}) for s in data["surveys"]}
+        """What an older format does not record was off."""
+        surveys = {}
+        for stored in data["surveys"]:
+            values = {key: tuple(value) if isinstance(value, list) else value for key, value in stored.items()}
+            name = values.pop("name")
+            surveys[name] = SurveyModel(**values)
         return cls(data["prior"], data["object_density"], surveys, data.get("learns", False), data.get("edition", 1))

@@ -102,7 +102,7 @@ cdef void _describe_motion(
     out.north_speed = sin * sums.fitted.vx + cos * sums.fitted.vy
     out.mean_mjd = mjd_of(running.mean_epoch(sums))
     out.pmra = out.pmdec = out.pmra_err = out.pmdec_err = out.ref_mjd = NAN
-    if not sums.traits & MOVES or not sums.traits & TIMED:
+    if not objective.may_move(sums) or not sums.traits & TIMED:
         return
     cdef MotionFit free = objective.in_motion(sums, objective.SPEEDS - 1)
     widest = objective.speed_width(objective.SPEEDS - 1)

@@ -32,15 +32,21 @@ def late_photometry(rows: Array, repeats: Array) -> tuple[Ints, Array]:
     return repeated, photometry_in(repeats)[source[repeated]]
 
 
-def amend(work: WritableSet, repeats: Array) -> None:
-    """`repeats` are ROW records, at the very places of those that are stored."""
-    vectors, radius = unit_vectors(repeats["ra"], repeats["dec"]), np.full(len(repeats), _SLACK_ARCSEC)
+def open_holders(work: WritableSet, reported: Array, most_offset: float) -> None:
+    """Opens at least the objects that hold the detections which were reported at these `ra` and `dec`."""
+    vectors = unit_vectors(reported["ra"], reported["dec"])
+    radius = np.full(len(reported), _SLACK_ARCSEC + most_offset)
     work.load_near(vectors, radius)
     slots = np.flatnonzero(work.objects["members"] > 0)
     vectors = np.concatenate([anchors(work.objects, slots), vectors], axis=1)
     radius = np.concatenate([work.objects["extent"][slots], radius])
     pairs = np.sort(overlaps(vectors, radius, np.arange(len(radius)) < len(slots))[0], axis=1)
     work.open(distinct(slots[pairs[pairs[:, 1] >= len(slots), 0]]))
+
+
+def amend(work: WritableSet, repeats: Array, most_offset: float) -> None:
+    """`repeats` are ROW records, at the very places of those that are stored."""
+    open_holders(work, repeats, most_offset)
     rows, photometry = late_photometry(work.rows, repeats)
     edited = work.rows.take(rows)
     photometry_in(edited)[:] = photometry

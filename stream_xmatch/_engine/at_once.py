@@ -5,8 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from stream_xmatch._base.arrays import Array, Bools, Ints, order_by
+from stream_xmatch._core.detections import SOLAR_SYSTEM
 from stream_xmatch._core.settings import Model
 from stream_xmatch._engine.arrival import arrive
+from stream_xmatch._engine.astrometry.frame import recentre
+from stream_xmatch._engine.astrometry.registration import OffsetWatch
 from stream_xmatch._engine.counters import Counters
 from stream_xmatch._engine.effort import Effort
 from stream_xmatch._engine.held import HeldExposures
@@ -14,8 +17,10 @@ from stream_xmatch._engine.learning import drifted
 from stream_xmatch._engine.outcome import final_rows
 from stream_xmatch._engine.review import review
 from stream_xmatch._engine.scatter import Scatter, poor_error
+from stream_xmatch._engine.working_set import WorkingSet
 from stream_xmatch._engine.writable_set import WritableSet
 from stream_xmatch._store.names import Names
+from stream_xmatch._store.store import Totals
 
 
 @dataclass(frozen=True)
@@ -45,10 +50,23 @@ class _Arrivals:
         self.numbers, self.rows = self.numbers[~faulty], self.rows.compress(~faulty)
 
 
-def match_at_once(model: Model, names: Names, rows: Array, numbers: Ints, budget: int) -> Matched:
+def match_roughly(model: Model, rows: Array) -> WorkingSet:
+    """As one step of a stream would, with no proofs. Of rows with text ids, duplicates are chosen by their codes."""
+    rows, work = rows.copy(), WritableSet(model, Names(Totals()))
+    rows["flags"] &= SOLAR_SYSTEM
+    arrive(work, _Arrivals(rows, np.arange(len(rows))), HeldExposures(), Counters())
+    _review(work, Effort(budget=0, learns=False))
+    work.make_due(drifted(work))
+    _review(work, Effort(budget=0))
+    return work
+
+
+def match_at_once(model: Model, names: Names, rows: Array, numbers: Ints, budget: int, watch: OffsetWatch) -> Matched:
     """Gives the rows of these numbers their objects and scores, in place."""
     arrivals, work, counters = _Arrivals(rows, numbers), WritableSet(model, names), Counters()
     arrive(work, arrivals, HeldExposures(), counters)
+    recentre(work)
+    watch.note(work)
     thorough = Effort(budget=budget, thorough=True)
     exposure = work.sky["exposure"]
     if np.count_nonzero(exposure[1:] != exposure[:-1]) > 1:  # of two exposures, the first placing is already the best

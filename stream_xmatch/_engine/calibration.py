@@ -1,8 +1,9 @@
 """How every driver comes by its `Model`, the one record of the surveys' errors and the sky's density."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from stream_xmatch._base.arrays import distinct
 from stream_xmatch._base.errors import InputError, SettingsError
@@ -15,17 +16,34 @@ from stream_xmatch._store.store import Store
 log = logging.getLogger(__name__)
 
 
-def _alone(name: str, value: float) -> float:
+_PRESET_DENSITY = "preset density"
+
+
+def _alone(name: str, value: Any) -> Any:
     return value
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """In a sharded sky, `agree` turns a value that this partition proposes under a name into the one that all use."""
+    """In a sharded sky, `agree` turns a value that this partition proposes under a name into the one that all use.
+
+    `records` then has all that are agreed so far.
+    """
 
     settings: Settings
     edition: int = EDITION
-    agree: Callable[[str, float], float] = _alone
+    agree: Callable[[str, Any], Any] = _alone
+    records: Mapping[str, Any] | None = None
+
+    @property
+    def is_shared(self) -> bool:
+        return self.records is not None
+
+    def agreed(self, name: str) -> Any:
+        return (self.records or {}).get(name)
+
+    def with_agreed_density(self, model: Model) -> Model:
+        return model.with_density(density) if (density := self.agreed(_PRESET_DENSITY)) else model
 
     def first(self) -> Model:
         return Model.new(self.settings, self.edition)
@@ -59,11 +77,13 @@ class Calibration:
         return model
 
     def admitting(self, before: Model, detections: Detections) -> Model:
-        """The same, for detections that are to be kept. The first ones decide the least density."""
+        """The same, for detections that are to be kept. A preset among them brings its least density."""
         model = self.covering(before, detections)
         if before.awaits_density and not model.awaits_density:
             model = model.with_density(self.agree("object density", model.object_density))
         for name in sorted((model.surveys.keys() - before.surveys.keys()) & PRESETS.keys()):
+            if model.learns and not model.object_density and model.edition > 2:
+                model = model.with_density(self.agree(_PRESET_DENSITY, PRESET_DENSITY))
             if not model.learns and not model.object_density and self.settings.object_density is None:
                 log.warning(
                     "this store has no object density, so the %s preset's is not used; "

@@ -20,6 +20,9 @@ from stream_xmatch._engine import restating
 from stream_xmatch._engine.admission import Admission
 from stream_xmatch._engine.amendment import amend
 from stream_xmatch._engine.arrival import arrive
+from stream_xmatch._engine.astrometry.lessons import Lessons
+from stream_xmatch._engine.astrometry.registration import OffsetWatch, Registration
+from stream_xmatch._engine.learning import drifted
 from stream_xmatch._engine.calibration import Calibration
 from stream_xmatch._engine.counters import Counters
 from stream_xmatch._engine.effort import Effort
@@ -41,6 +44,7 @@ _LEAST_REFINED = 0.002  # the change in a score that `refine` publishes
 _LEAST_PROVED = 1_000_000  # detections that `prove` may read, however few were stored
 # In a sharded sky, moves detections and objects out of a step or into it, before it is solved.
 Border = Callable[[Transaction, WritableSet, Admission, Counters], None]
+_SUMMARISING, _SOLVING = 0, 1  # the passes of mending
 
 
 @dataclass(frozen=True)
@@ -76,7 +80,7 @@ class Engine:
         self._calibration = settings if isinstance(settings, Calibration) else Calibration(settings)
         self._effort, self._keep_events = Effort(budget=self._calibration.settings.column_budget), keep_events
         self._scatter, self._unproved = ScatterWatch(), Unproved() if will_prove else None
-        self._held = HeldExposures()
+        self._held, self._lessons, self._offsets = HeldExposures(), Lessons(self._calibration), OffsetWatch()
         if not refining:
             self._calibration.check(store)
 
@@ -90,7 +94,7 @@ class Engine:
     ) -> Step:
         """Matches a batch, and commits the result together with `positions`.
 
-        Without `sync`, the caller must sync the store before anything of the step is published.
+        `mend` should follow it. Without `sync`, the caller must sync the store before anything is published.
         """
         txn = self.begin()
         step = self.prepare(txn, batch, received_at_ms)
@@ -115,27 +119,73 @@ class Engine:
         self._held.begin(self.store.totals, txn.totals)
         counters = Counters(received=len(batch.detections) + len(batch.rejects))
         admission = Admission(txn, batch, self._calibration, published=published)
+        fresh = admission.rows[:0] if published else admission.rows
+        is_stale = self._lessons.learn(txn, fresh) or txn.model.object_density != self.store.model.object_density
+        if is_stale and self.store.totals.objects:
+            txn.totals.mending, self._scatter = [_SUMMARISING, -1], ScatterWatch()
         work = WritableSet.of(txn)
+        registration = Registration(txn, work, fresh)
         if border:
             border(txn, work, admission, counters)
         if len(admission.rows):
             arrive(work, admission, self._held, counters)
+        registration.finish()
         if len(admission.late_fluxes):
-            amend(work, admission.late_fluxes)
+            amend(work, admission.late_fluxes, txn.totals.most_offset)
         if work.touched.any():
             told = None if batch.densities is None else batch.densities[admission.sources]
             review(work, self._effort, counters, told)
         rejects = admission.finish()
         counters.stored, counters.known, counters.rejected = len(admission.rows), admission.known, len(rejects)
         self._held.note(work)
+        self._offsets.note(work)
         self._scatter.note_poor_error(poor_error(work))
-        self._scatter.note_misses(work)
-        self._scatter.note(work)
+        if txn.totals.mending:
+            work.void_proofs()
+        else:
+            self._scatter.note_misses(work)
+            self._scatter.note(work)
         return self._conclude(txn, work, self._effort, counters, rejects, received_at_ms)
+
+    def steps(self, batch: Batch) -> Iterator[Step]:
+        """A step, with any mending before and after it."""
+        yield from self.mend()
+        yield self.step(batch)
+        yield from self.mend()
+
+    def mend(self) -> Iterator[Step]:
+        """Restates the stored objects under what has been learnt. It goes on where any earlier run stopped."""
+        while self.store.totals.mending:
+            yield self._commit(txn := self.begin(), self.prepare_mending(txn))
+
+    def has_lessons_waiting(self) -> bool:
+        return self.store.totals.used and self._lessons.are_waiting(self.begin())
+
+    def prepare_mending(self, txn: Transaction) -> Step:
+        """Links are trusted only once every summary is in the new terms, so one pass ends before the next."""
+        assert txn.totals.mending
+        (stage, after), work, counters = txn.totals.mending, WritableSet.of(txn), Counters()
+        region = restating.next_region(self.store, after)
+        if stage == _SUMMARISING:
+            restating.summarise_anew(region, work)
+            work.void_proofs()
+        elif len(region.pages):
+            # The pieces that wrong errors made would pass for a crowd, so the density is learnt only afterwards.
+            restating.reopen_all(region, work)
+            review(work, replace(self._effort, learns=False), Counters())
+            work.begin_again(untouched=False)
+            work.make_due(drifted(work))
+            review(work, self._effort, counters)
+        if len(region.pages) and len(restating.next_region(self.store, last := int(region.pages[-1])).pages):
+            txn.totals.mending = [stage, last]
+        else:
+            txn.totals.mending = [_SOLVING, -1] if stage == _SUMMARISING else None
+        return self._conclude(txn, work, self._effort, counters, [])
 
     def refine(self, cone: Cone | None = None) -> Iterator[Step]:
         """Applies changed settings, then re-solves the unproved components, or those in a cone."""
         store, effort = self.store, replace(self._effort, thorough=True, least_rescore=_LEAST_REFINED)
+        yield from self.mend()
         model = self._calibration.wanted(store)
         if model != store.model or store.totals.remodelling:
             if cone is not None:

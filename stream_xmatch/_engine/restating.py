@@ -13,6 +13,7 @@ from stream_xmatch._base.arrays import Ints
 from stream_xmatch._base.errors import SettingsError
 from stream_xmatch._core.records import PROVED
 from stream_xmatch._core.settings import Model
+from stream_xmatch._core.sky import survey_setting
 from stream_xmatch._engine.duplicates import redo_duplicates_near
 from stream_xmatch._engine.learning import drifted
 from stream_xmatch._engine.screening import errors_out_of_range
@@ -49,6 +50,10 @@ def by_region(edit: Callable[[Region, WritableSet], None], store: Store, cone: C
         after = int(pages[-1])
 
 
+def next_region(store: Store, after: int) -> Region:
+    return Region(next_pages(store.db, after, _STEP_DETECTIONS), None)
+
+
 def check_errors(store: Store, model: Model) -> None:
     """Refuses settings under which a stored detection would be unusable, before anything changes."""
     for _, rows, _ in histories(store):
@@ -61,6 +66,11 @@ def summarise_anew(region: Region, work: WritableSet) -> None:
     """Summarises a region's objects under new settings."""
     slots = work.load_pages(region.pages)
     work.open(slots)
+    if len(unregistered := np.flatnonzero(survey_setting(work.model, "register", work.rows["survey"]) == 0)):
+        edited = work.rows.take(unregistered)
+        has_offset = (edited["ra_offset"] != 0) | (edited["dec_offset"] != 0)
+        edited["ra_offset"] = edited["dec_offset"] = 0
+        work.edit(unregistered[has_offset], edited.compress(has_offset))
     work.resummarise(slots)
     none = np.zeros(len(slots), np.uint8)
     work.set_densities(slots, none, none)  # the last pass learns them afresh, if the new settings do

@@ -86,7 +86,9 @@ class WritableSet(WorkingSet):
         self._rows.put(rows, edited)
         self._sky.put(rows, sky)
         self._amended[rows] = self._touched[self._owner[rows]] = True
-        self.restate(distinct(self._owner[rows[has_moved]]))
+        self.restate(moved := distinct(self._owner[rows[has_moved]]))
+        self._surrounded[moved] = False
+        self.remodelled |= bool(len(moved))
 
     def restate(self, slots: Ints) -> None:
         """Opens objects, summarises them again from their members as those are now, and has them re-solved."""
@@ -122,12 +124,12 @@ class WritableSet(WorkingSet):
     def set_status(self, slots: Ints, flags: Bytes, paths: Bytes) -> None:
         self._objects["flags"][slots], self._objects["path"][slots] = flags, paths
 
-    def begin_again(self) -> None:
-        """Makes ready for another review, in which nothing is touched yet."""
+    def begin_again(self, *, untouched: bool = True) -> None:
+        """Makes ready for another review."""
         rival = self._scores["runner_up"]
         ended = np.flatnonzero((rival >= 0) & (self._objects["members"] == 0)[rival])
         rival[ended] = self._heir[rival[ended]]
-        self._touched[:] = False
+        self._touched &= not untouched
 
     def void_proofs(self) -> None:
         self._objects["flags"][self.linkable()] &= 255 ^ PROVED

@@ -8,7 +8,7 @@ from stream_xmatch._base.arrays import Array, Bools, Ints, runs
 from stream_xmatch._base.errors import StoreError
 from stream_xmatch._core.detections import SOLAR_SYSTEM
 from stream_xmatch._core.objective import place, priors_of
-from stream_xmatch._core.records import DUPLICATE, HAS_ALIAS, MOVES, RECENT_EXPOSURES, SOLAR, TAILED, TEXT_ALIAS
+from stream_xmatch._core.records import DUPLICATE, HAS_ALIAS, MOVES, RECENT_EXPOSURES, SOLAR, STILL, TAILED, TEXT_ALIAS
 from stream_xmatch._core.sky import separation_arcsec, vectors_of
 from stream_xmatch._core.summary import describe, summarise
 from stream_xmatch._store import keys
@@ -47,7 +47,7 @@ def _faults(store: Store, objects: Array, home: Ints, rows: Array, owner: Ints) 
     yield again["n"] != objects["n"], "has another number of exposures than it says"
     recent = (again["last_exposure"] != objects["last_exposure"]) | (again["recent"] != objects["recent"])
     yield recent, f"misremembers its last {RECENT_EXPOSURES} exposures"
-    if not store.totals.remodelling:
+    if not (store.totals.remodelling or store.totals.mending):
         mixed = (objects["traits"] & MOVES != 0) & holding(sky["traits"] & MOVES == 0)
         ours, theirs = describe(objects, prior), describe(again, prior)
         # The two fits are in slightly different tangent planes.
@@ -55,8 +55,9 @@ def _faults(store: Store, objects: Array, home: Ints, rows: Array, owner: Ints) 
         apart = separation_arcsec(vectors_of(ours), vectors_of(theirs))
         close &= apart <= 1e-2 * (ours["ra_err"] + ours["dec_err"])
         # Members that came since an object was last solved were weighted as they came, and a fresh fit differs.
-        undated = holding(np.isnan(rows["mjd"]))
+        undated = holding(np.isnan(sky["mjd"]))
         reweighted = (objects["traits"] & TAILED != 0) | ((objects["traits"] & MOVES != 0) & undated)
+        reweighted |= (objects["traits"] ^ again["traits"]) & STILL != 0
         close |= (reweighted | mixed) & (objects["credit"] > 0) & (apart <= again["extent"] + 1e-6)
         yield ~close, "has a summary that its detections do not give"
         needed = separation_arcsec(vectors_of(sky), vectors_of(objects)[:, owner]) + sky["radius"]

@@ -19,11 +19,14 @@ EXPOSURE = b"X"  # survey and kind, id -> its number
 CODE = b"T"  # text -> its code
 TEXT = b"t"  # code -> its text
 CEDED = b"G"  # page -> discs that a tile has ceded to the seam
+PROGRESS = b"U"  # survey -> JSON: how far its errors and times have been learnt
+SAMPLE = b"S"  # survey, index -> ROW records, kept while its errors are learnt
+BALLOTS = b"V"  # a recent exposure's number, modulo 64 -> that number, and its last detections' votes on its offset
 OUTBOX = b"O"  # step -> events and rejects not yet delivered
 ENTRY_SIZE = b"o"  # step -> bytes
 # These are soon overwritten or deleted. In a column family of their own they seldom reach a table file, and do not
 # push history through compaction.
-HOT_PREFIXES = frozenset((FORMAT[:1], POSITION, PAGE, OUTBOX, ENTRY_SIZE))
+HOT_PREFIXES = frozenset((FORMAT[:1], POSITION, PAGE, PROGRESS, BALLOTS, OUTBOX, ENTRY_SIZE))
 
 
 def pack(prefix: bytes, *columns: Array) -> list[bytes]:

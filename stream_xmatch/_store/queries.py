@@ -171,7 +171,8 @@ def holders_of_detection(store: Store, name: str) -> dict[str, int]:
     number, is_text = form
     for survey, survey_name in enumerate(store.model.surveys):
         if position := index.locate(store.db, survey, number, is_text):
-            objects, home, pages = _reaching(store, Cone(*position, 1).vector, index.POSITION_ERROR_ARCSEC)
+            radius = index.POSITION_ERROR_ARCSEC + store.totals.most_offset
+            objects, home, pages = _reaching(store, Cone(*position, 1).vector, radius)
             rows = read_history(pages, objects, home)[0]
             same = (rows["id"] == number) & (rows["survey"] == survey) & ((rows["flags"] & TEXT_ID != 0) == is_text)
             found[survey_name] = int(rows["object"][same][0])

@@ -42,6 +42,8 @@ class Totals:
     text_columns: int = 0  # the TEXT_ flags that any row has
     reach: list[float] = field(default_factory=lambda: [0.0] * TIERS)  # the greatest in each tier, in arcsec
     remodelling: bool = False  # `refine` has begun to apply new settings, and has not finished
+    mending: list[int] | None = None  # while newly learnt errors are applied: the pass, and the last page done in it
+    most_offset: float = 0.0  # arcsec between any detection's reported position and where it is matched
     # Of a partition of a sharded sky.
     partition: int = 0
     partitions: int = 0

@@ -17,6 +17,18 @@ log = logging.getLogger(__name__)
 _REPORT_SECONDS = 60.0
 
 
+def _mend(engine: Engine, delivery: Delivery, metrics: Metrics) -> None:
+    """Applies newly learnt errors to what is stored, while the alerts wait."""
+    began = time.monotonic()
+    for step in engine.mend():
+        committed = time.monotonic()
+        metrics.committed(engine.store, step.counters, [], 0, committed - began)
+        delivery.send(step.entry)
+        metrics.published(engine.store, (began := time.monotonic()) - committed, None)
+        if metrics.control.signal:
+            return
+
+
 def serve(
     store: Store,
     engine: Engine,
@@ -32,6 +44,7 @@ def serve(
     # Where reading starts is stored at once, so that a restart cannot skip ahead.
     store.acknowledge(0, source.first_positions(), sync=True)
     metrics.started(store, source.lag())
+    _mend(engine, delivery, metrics)
     while not control.signal and not source.at_end():
         # 1. Read. A crash loses nothing: the stored offsets have not moved.
         gathered = batcher.gather()
@@ -45,6 +58,7 @@ def serve(
             # 3. Publish the entry in one transaction, then drop it from the outbox.
             delivery.send(step.entry)
             metrics.published(store, time.monotonic() - committed, gathered.received_at_ms)
+            _mend(engine, delivery, metrics)
         elif positions:
             store.acknowledge(0, positions)
         else:

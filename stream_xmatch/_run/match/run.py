@@ -15,6 +15,10 @@ from stream_xmatch._base.threads import in_threads
 from stream_xmatch._core.detections import Batch, Reject
 from stream_xmatch._core.records import OBJECT
 from stream_xmatch._core.settings import Settings
+from stream_xmatch._engine.astrometry.lessons import learn_at_once
+from stream_xmatch._engine.astrometry.offsets import register
+from stream_xmatch._engine.astrometry.registration import OffsetWatch
+from stream_xmatch._engine.working_set import WorkingSet
 from stream_xmatch._engine.at_once import Matched, Refusal, match_at_once
 from stream_xmatch._engine.counters import Counters
 from stream_xmatch._engine.scatter import ScatterWatch
@@ -77,6 +81,8 @@ class Run:
         for batch in steps_of(self._batches()):
             note(intake.add(batch, intake.counters.received < _TRACED_ROWS and self._held_bytes < _TRACED_BYTES))
         self.counters, (rows, places) = intake.counters, intake.finish()
+        intake.model = learn_at_once(rows, intake.model)
+        register(WorkingSet(intake.model, intake.names), rows, {}, alone=True)
         return_freed_memory()
         objects, refusals = self._solve(intake, rows)
         if refusals:
@@ -100,11 +106,12 @@ class Run:
 
     def _solve(self, intake: Intake, rows: Array) -> tuple[list[pa.Table], list[Refusal]]:
         def solve(numbers: Ints) -> tuple[Matched, pa.Table]:
-            part = match_at_once(intake.model, intake.names, rows, numbers, self._budget)
+            part = match_at_once(intake.model, intake.names, rows, numbers, self._budget, offsets)
             sample = part.objects[:: len(part.objects) * len(parts) // _SAMPLE_OBJECTS + 1].copy()
             return replace(part, objects=sample), object_table(intake, part.objects)
 
         parts, watch = independent_parts(rows, intake.model) if len(rows) else [], ScatterWatch()
+        offsets = OffsetWatch()
         results = in_threads(solve, parts)
         for part, _ in results:
             self.counters += part.counters

@@ -49,8 +49,10 @@ class Replay:
         loads = reader.loads(paths, self._store.positions(bookmarks.PREFIX))
         with ThreadPoolExecutor(1, "delivery") as pool:
             try:
+                self._mend()
                 for load in _one_ahead(loads):
                     self._step(load, pool)
+                    self._mend()
                     advance(load.bytes_read)
                     if self._control.signal:
                         return
@@ -66,6 +68,14 @@ class Replay:
         self.outcome.finished = True
         if not self.outcome.any_usable and not self.outcome.failures:
             self.outcome.failures.append(self._nothing_usable(paths[0] if len(paths) == 1 else "the input"))
+
+    def _mend(self) -> None:
+        if self._store.totals.mending:
+            self._await_delivery()
+            for step in self.engine.mend():
+                self._delivery.send(step.entry)
+                if self._control.signal:
+                    raise Stopped
 
     def _await_delivery(self) -> None:
         if sending := self._sending:

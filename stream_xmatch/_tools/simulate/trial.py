@@ -22,7 +22,8 @@ def stored(store: Store, column: str = "object_id") -> Array:
 
 def feed(engine: Engine, detections: Detections, steps: Iterable[slice] = (slice(None),)) -> None:
     for rows in steps:
-        engine.step(Batch(detections[rows]))
+        for _ in engine.steps(Batch(detections[rows])):
+            pass
 
 
 def partition(detections: Detections, settings: Settings, steps: Iterable[slice] = (slice(None),)) -> Ints:
