@@ -17,7 +17,7 @@ from benchmarks import real_skies
 from benchmarks.accuracy_report import print_table
 from stream_xmatch._base.arrays import runs
 from stream_xmatch._core.detections import Detections
-from stream_xmatch._core.ids import MISSING, Ids
+from stream_xmatch._core.ids import MISSING
 from stream_xmatch._core.settings import Settings
 from stream_xmatch._engine.engine import Engine
 from stream_xmatch._store.store import scratch_store
@@ -72,7 +72,7 @@ def overlays(data, seeds):
 
 
 def real_table(data, name):
-    """Its detections as an unknown survey, in order of time, and the survey's own grouping of them."""
+    """Its detections as an unknown survey, in order of time, and each one's object there, or ''."""
     path = data / real_skies.TABLES.get(name, f"tables/{name}.parquet")
     detections = real_skies.read(path, {"keck_bulge": None, "ztf_white_dwarfs": "ztf"}.get(name, name))
     if name in real_skies.TABLES:
@@ -81,17 +81,22 @@ def real_table(data, name):
     else:
         names = pq.read_table(path)["star"].to_pylist()
     detections, order = real_skies.in_time_order(detections)
-    return as_unknown(detections), np.array(names, str)[order]
+    return as_unknown(detections), np.array(["" if own is None else own for own in names], str)[order]
+
+
+def table_share(data, name):
+    """How many detections have an object in the survey, the share of those that we misassign, and what was learnt."""
+    detections, truth = real_table(data, name)
+    ours, named = stream(detections, rows_a_step=None if name == "keck_bulge" else 200), truth != ""
+    return named.sum(), misassigned(truth[named], ours.labels[named]) / named.sum(), ours.learnt
 
 
 def tables(data, _):
     rows = []
-    for name, rows_a_step in {"ztf": 200, "rubin": 200, "keck_bulge": None, "ztf_white_dwarfs": 200}.items():
-        detections, truth = real_table(data, name)
-        quoted, ours = (stream(detections, settings, rows_a_step) for settings in (QUOTED, None))
-        shares = (f"{misassigned(truth, run.labels) / len(truth):.1%}" for run in (quoted, ours))
-        rows.append([name, f"{len(truth):,}", *shares, ours.learnt])
-    header = ["Table", "Detections", "`--errors quoted`", "Ours", "Floor, scale, tails"]
+    for name in ("ztf", "rubin", "keck_bulge", "ztf_white_dwarfs"):
+        count, share, learnt = table_share(data, name)
+        rows.append([name, f"{count:,}", f"{share:.1%}", learnt])
+    header = ["Table", "Detections", "Misassigned", "Floor, scale, tails"]
     print_table("Detections that are not with the survey's own object", header, rows)
 
 
@@ -105,7 +110,9 @@ def images(_, seeds):
             mock, scored = rendered(seed, density)
             ours = stream(mock.detections())
             simple = baselines.assignment(replace(mock, sigma=np.hypot(mock.sigma, 0.1)), 1.0)
-            counts.append([scored.sum(), *(misassigned(mock.truth[scored], own[scored]) for own in (simple, ours.labels))])
+            counts.append(
+                [scored.sum(), *(misassigned(mock.truth[scored], own[scored]) for own in (simple, ours.labels))]
+            )
             learnt.append(ours.learnt)
         rows.append([density, *(f"{count:,.0f}" for count in np.mean(counts, axis=0)), "; ".join(learnt)])
     header = ["Stars a square arcminute", "Scored", '1" assignment', "Ours", "Floor, scale, tails"]
@@ -168,7 +175,9 @@ def cost(_, seeds):
             turns = [(stream(mock.detections(), QUOTED), stream(given.detections())) for _ in range(3)]
             for total, own in zip(totals, zip(*turns, strict=True), strict=True):
                 total += misassigned(mock.truth, own[0].labels), min(run.seconds for run in own)
-        rows.append([name, *(f"{wrong / len(seeds):,.1f}" for wrong in totals[:, 0]), f"{totals[1, 1] / totals[0, 1]:.2f}"])
+        rows.append(
+            [name, *(f"{wrong / len(seeds):,.1f}" for wrong in totals[:, 0]), f"{totals[1, 1] / totals[0, 1]:.2f}"]
+        )
     header = ["Mock", "Misassigned, with true errors and `--errors quoted`", "With no flags", "Time, as a ratio"]
     print_table(f"What learning costs, over {len(seeds)} seeds", header, rows)
 

@@ -16,6 +16,7 @@ from stream_xmatch._api.sources import batches_of
 from stream_xmatch._base.errors import StoreError, XMatchError
 from stream_xmatch._core.detections import Reject
 from stream_xmatch._core.settings import Settings
+from stream_xmatch._engine.astrometry.report import calibration_of
 from stream_xmatch._engine.counters import Counters
 from stream_xmatch._engine.engine import Engine, Step
 from stream_xmatch._events.decode import decode_events
@@ -24,6 +25,7 @@ from stream_xmatch._events.outputs import open_delivery
 from stream_xmatch._io.batches import steps_of
 from stream_xmatch._io.options import ReadOptions
 from stream_xmatch._store.database import refuse_if_forked
+from stream_xmatch._store.exposures import stored_exposures
 from stream_xmatch._store.store import OutboxEntry, Store
 from stream_xmatch._store.tables import detection_tables, object_tables
 
@@ -183,3 +185,13 @@ class Matcher:
         """Every object, as an Arrow table."""
         with self._turn():
             return pa.concat_tables(object_tables(self._ready().store))
+
+    def exposures(self) -> pa.Table:
+        """Each exposure's offset, as `export --exposures` lists them."""
+        with self._turn():
+            return stored_exposures([self._ready().store])
+
+    def calibration(self) -> dict[str, dict[str, Any]]:
+        """For each survey, the errors that are in use, and which of them are learnt."""
+        with self._turn():
+            return calibration_of(self._ready().store.model)

@@ -12,6 +12,7 @@ from stream_xmatch._base.errors import InputError, SettingsError
 from stream_xmatch._core.detections import Reject
 from stream_xmatch._core.proofs import PROOFS
 from stream_xmatch._core.settings import Settings
+from stream_xmatch._engine.astrometry.report import calibration_of
 from stream_xmatch._io.options import JOINS, ReadOptions
 from stream_xmatch._io.unused import warn_of_unused_options
 from stream_xmatch._run.match.catalog import Catalog, gather
@@ -71,12 +72,26 @@ class Match:
         """The weakest of the objects' proofs: "global", "restricted" or "none"."""
         return min(self.objects["proof"].unique().to_pylist(), key=PROOFS.index, default="global")
 
+    @property
+    def _made(self) -> _Join:
+        if self._join is None:
+            raise InputError("only a result of `match` has catalogs to join or describe")
+        return self._join
+
     @cached_property
     def joined(self) -> pa.Table:
         """One row for each object, with each catalog's own columns. Its first use reads the files again."""
-        if self._join is None:
-            raise InputError("only a result of `match` has catalogs to join")
-        return self._join.table()
+        return self._made.table()
+
+    @cached_property
+    def exposures(self) -> pa.Table:
+        """Each exposure's offset, as `export --exposures` lists them."""
+        return self._made.partition.exposures()
+
+    @property
+    def calibration(self) -> dict[str, dict[str, Any]]:
+        """For each catalog, the errors that were used, and which of them were learnt."""
+        return calibration_of(self._made.partition.model)
 
 
 def match(

@@ -5,12 +5,14 @@ import os
 import threading
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import pyarrow as pa
 
 from stream_xmatch._base.errors import InputError, StoreError
 from stream_xmatch._core.ids import canonical
+from stream_xmatch._engine.astrometry.report import calibration_of
+from stream_xmatch._store.exposures import stored_exposures
 from stream_xmatch._store.queries import Cone
 from stream_xmatch._store.store import Store
 from stream_xmatch._store.stores import open_stores
@@ -89,6 +91,16 @@ class StoreReader:
         """Every object."""
         with self._lock:
             return pa.concat_tables(object_tables(*self._open()))
+
+    def exposures(self) -> pa.Table:
+        """Each exposure's offset, as `export --exposures` lists them."""
+        with self._lock:
+            return stored_exposures(self._open())
+
+    def calibration(self) -> dict[str, dict[str, Any]]:
+        """For each survey, the errors that are in use, and which of them are learnt."""
+        with self._lock:
+            return calibration_of(*(store.model for store in self._open()))
 
     def _resolve(self, id: int | str, kind: str | None) -> list[int]:
         try:

@@ -38,3 +38,5 @@ MAX_MOCK_DETECTIONS, MAX_MOCK_HIDDEN = 50_000_000, 5_000_000
 # A sharded sky. Tiles of order 5 are 1.8 degrees wide.
 DEFAULT_TILE_ORDER, MAX_TILE_ORDER = 5, 16
 DEFAULT_PARTITIONS, MAX_PARTITIONS = 17, 10_000
+# A patch of junk: this many detections of one exposure in a square arcminute, and this many times any other's.
+JUNK_DETECTIONS, JUNK_RATIO = 1000, 20

@@ -42,16 +42,23 @@ def check_outputs(*tables: Path | None) -> None:
 @states_option
 @click.option("--detections", type=_FILE, help="Table of each detection with its object.")
 @click.option("--objects", type=_FILE, help="Table of the objects.")
+@click.option("--exposures", type=_FILE, help="Table of each exposure's offset, with its error.")
 @click.option(
     "--snapshot",
     type=click.Path(file_okay=False, path_type=Path),
     help="Folder for both tables, the merged ids and their place in the log, from which a reader of events can start.",
 )
 @common_options
-def command(states: tuple[Path, ...], detections: Path | None, objects: Path | None, snapshot: Path | None) -> None:
+def command(
+    states: tuple[Path, ...],
+    detections: Path | None,
+    objects: Path | None,
+    exposures: Path | None,
+    snapshot: Path | None,
+) -> None:
     """Write the store's partition as tables.
 
-    The name gives the format: .csv, .tsv, .ecsv, .parquet, .fits or .vot. Both tables are of one moment, even while
+    The name gives the format: .csv, .tsv, .ecsv, .parquet, .fits or .vot. The tables are of one moment, even while
     a consumer is running.
 
     \b
@@ -60,12 +67,13 @@ def command(states: tuple[Path, ...], detections: Path | None, objects: Path | N
     """
     from stream_xmatch._events.snapshot import write_snapshot
     from stream_xmatch._io.writers.tables import write_tables
+    from stream_xmatch._store.exposures import stored_exposures
     from stream_xmatch._store.stores import open_stores
     from stream_xmatch._store.tables import detection_tables, object_tables
 
-    if not (detections or objects or snapshot):
-        raise click.UsageError("give --detections FILE, --objects FILE, or both; or --snapshot FOLDER")
-    check_outputs(detections, objects)
+    if not (detections or objects or exposures or snapshot):
+        raise click.UsageError("give --detections FILE, --objects FILE, --exposures FILE or --snapshot FOLDER")
+    check_outputs(detections, objects, exposures)
     with tidy_on_sigterm(), open_stores(states) as stores:
         if detections:
             write_tables(detection_tables(*stores), detections)
@@ -73,6 +81,9 @@ def command(states: tuple[Path, ...], detections: Path | None, objects: Path | N
         if objects:
             write_tables(object_tables(*stores), objects)
             click.echo(f"Wrote {sum(store.totals.objects for store in stores):,} objects to {objects}.")
+        if exposures:
+            write_tables([table := stored_exposures(stores)], exposures)
+            click.echo(f"Wrote the offsets of {len(table):,} exposures, or parts of them, to {exposures}.")
         if snapshot:
             write_snapshot(stores, snapshot)
             click.echo(f"Wrote a snapshot to {snapshot}.")

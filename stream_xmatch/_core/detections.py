@@ -133,3 +133,4 @@ class Batch:
     rejects: Sequence[Reject] = ()
     trace: Trace | None = None
     densities: Ints | None = None  # for each detection, those that a tile sent with it, packed
+    offsets: Array | None = None  # (detections, 2): those that a tile gave them

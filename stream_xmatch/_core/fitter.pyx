@@ -1,7 +1,7 @@
 """Fits objects from all their members. What it gives depends on the members alone, and so defines the objective."""
 
 cimport cython
-from libc.math cimport fabs, isnan
+from libc.math cimport fabs, hypot, isnan
 from libc.stdlib cimport calloc, free
 
 from cython cimport view
@@ -23,6 +23,8 @@ cdef enum:
 
 cdef double SETTLED = 0.003  # the change in every weight at which reweighting stops
 cdef double STEP_EVIDENCE = 6  # in chi2, at the members' own scatter. At worst 1% of true movers reach it.
+# Two sources in one galaxy are far commoner than a fast star, so there it is the line that must fit better.
+cdef double FAST = 0.4, SAME_HOST = 1, LINE_EVIDENCE = 3  # arcsec a year, arcsec, chi2
 
 
 cdef inline void _gain(Symmetric *total, const Point *point, double share) noexcept nogil:
@@ -62,9 +64,13 @@ cdef bint _is_a_step(const Point[::1] members, const int64_t[::1] rows, const Ru
     cdef double total = weight[0] + weight[1], lag = (time[0] + time[1]) / total
     cdef double all_x = x[0] + x[1], all_y = y[0] + y[1]
     timed_x, timed_y, twice_timed = timed_x - lag * all_x, timed_y - lag * all_y, twice_timed - lag * lag * total
-    cdef double by_line = (all_x * all_x + all_y * all_y) / total + (timed_x * timed_x + timed_y * timed_y) / twice_timed
+    cdef double by_line = (all_x * all_x + all_y * all_y) / total
+    by_line += (timed_x * timed_x + timed_y * timed_y) / twice_timed
     cdef double scatter = max((squares - by_step) / (2 * (count[0] + count[1]) - 4), 0.01)
-    return min(count[0], count[1]) >= SHOWS_REST and by_step - by_line > STEP_EVIDENCE * scatter
+    cdef double apart = hypot(x[1] / weight[1] - x[0] / weight[0], y[1] / weight[1] - y[0] / weight[0])
+    cdef bint is_suspect = FAST * (time[1] / weight[1] - time[0] / weight[0]) < apart < SAME_HOST
+    cdef double needed = -LINE_EVIDENCE if is_suspect else STEP_EVIDENCE
+    return min(count[0], count[1]) >= SHOWS_REST and by_step - by_line > needed * scatter
 
 
 cdef RunningFit[::1] new_fits(Py_ssize_t count):

@@ -45,7 +45,7 @@ cdef inline int64_t _cube(double x, double y, double z) noexcept nogil:
 
 
 def patches(const double[:, :] vectors):
-    """For each unit vector, a number that looks random and is never negative. It names a patch of a square arcminute."""
+    """For each unit vector, the number of its patch of a square arcminute. Those look random, and are not negative."""
     cdef int64_t[::1] result = np.empty(vectors.shape[1], np.int64)
     cdef double scale = 1 / (PATCH_ARCSEC * ARCSEC)
     with nogil:

@@ -138,8 +138,9 @@ cdef inline double _most_variance(const RunningFit *sums, const MotionFit *fitte
     cdef double most = MOST_VARIANCE if sums.traits & TAILED else 1
     if not fitted.moving:
         return most
-    cdef double precision = min(sums.fit.axx + sums.fit.ayy, 12 * (sums.motion.vxx + sums.motion.vyy)) / (2 * sums.fit.n)
-    return max(most, 1 + PARALLAX_YEARS * PARALLAX_YEARS * (fitted.vx * fitted.vx + fitted.vy * fitted.vy) * precision)
+    cdef double precision = min(sums.fit.axx + sums.fit.ayy, 12 * (sums.motion.vxx + sums.motion.vyy))
+    cdef double parallax2 = PARALLAX_YEARS * PARALLAX_YEARS * (fitted.vx * fitted.vx + fitted.vy * fitted.vy)
+    return max(most, 1 + parallax2 * precision / (2 * sums.fit.n))
 
 
 cdef inline void _rate(const RunningFit *sums, MotionFit *fitted) noexcept nogil:
@@ -274,6 +275,14 @@ cdef inline double surprise(const RunningFit *sums, const Point *point) noexcept
     cdef Point own = smeared(point, &sums.fitted)
     cdef double misfit = running.outsider_misfit(sums, &own)
     return point.tails / 2 * log(1 + misfit / point.tails) if point.tails else misfit / 2
+
+
+cdef inline double sharpness(const RunningFit *sums) noexcept nogil:
+    """How much more an offset tells than the errors say. Those with tails are kept wide, to hold clumps together."""
+    if not sums.traits & TAILED or sums.fit.n < 2:
+        return 1
+    cdef double scatter = (sums.fitted.chi2 / (2 * sums.fitted.variance) + 4) / (sums.fit.n - 1 + 4)
+    return min(max(0.6 / scatter, 1.0), 4.0)
 
 
 cdef inline double founding_cost(const RunningFit *sums, Prior prior) noexcept nogil:

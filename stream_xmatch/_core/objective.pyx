@@ -11,6 +11,7 @@ import numpy as np
 
 from stream_xmatch._base.limits import MAX_OBJECT_DETECTIONS
 from stream_xmatch._core import records
+from stream_xmatch._core.settings import SKY_SQUARE_DEGREES
 
 
 # With tails or motion no distance rules a link out, so these are the limits of the search.
@@ -38,6 +39,11 @@ PAPER = Priors(log(2 / (ARCSEC * ARCSEC)), 0.0)  # under which ln W is the paper
 
 def priors_of(model):
     return Priors(PAPER.join - model.ln_n, float(model.size_prior))
+
+
+def priors_at(double density):
+    """The flat prior, with this many objects in a square degree."""
+    return Priors(PAPER.join - log(density * SKY_SQUARE_DEGREES), 0.0)
 
 
 def densest_for_a_pair(ln_k, double least_weight):

@@ -114,8 +114,6 @@ cdef inline void remove(RunningFit *sums, const Point *point) noexcept nogil:
         clear(sums, 0)
         return
     gaussian.remove(&sums.fit, point)
-    if is_plain(sums.traits):
-        return
     sums.fit.chi2 = max(sums.fit.chi2 - gaussian.pull_of(&sums.fit, point).rise, 0.0)
     sums.fit.ln_k -= point.ln_k
     sums.extra -= point.extra

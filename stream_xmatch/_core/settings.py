@@ -207,7 +207,9 @@ class Model:
         return replace(self, object_density=density, awaits_density=False)
 
     def changed_to(self, settings: Settings) -> Model:
-        surveys = {name: own.as_asked(asked_for(settings, name), self.quoted(name)) for name, own in self.surveys.items()}
+        surveys = {
+            name: own.as_asked(asked_for(settings, name), self.quoted(name)) for name, own in self.surveys.items()
+        }
         model = replace(self, prior=settings.prior or self.prior, surveys=surveys)
         if settings.object_density is None or (settings.object_density == AUTO and self.learns):
             return model
@@ -240,7 +242,9 @@ class Model:
         """What an older format does not record was off."""
         surveys = {}
         for stored in data["surveys"]:
-            values = {key: tuple(value) if isinstance(value, list) else value for key, value in stored.items()}
+            values: dict[str, Any] = {
+                key: tuple(value) if isinstance(value, list) else value for key, value in stored.items()
+            }
             name = values.pop("name")
             surveys[name] = SurveyModel(**values)
         return cls(data["prior"], data["object_density"], surveys, data.get("learns", False), data.get("edition", 1))

@@ -24,6 +24,8 @@ class Admission:
         self._txn, self._batch = txn, batch
         self._screened = Screened(txn.model, txn.names, batch, calibration, published=published)
         rows, txn.model = self._screened.rows, self._screened.model
+        if batch.offsets is not None:
+            rows["ra_offset"], rows["dec_offset"] = batch.offsets[self._screened.source].T
         self._lookup = lookup = IdLookup(txn.db, rows)
         if published:
             lookup.first, lookup.found = np.arange(len(rows)), np.zeros(len(rows), bool)

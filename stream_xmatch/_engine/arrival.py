@@ -16,7 +16,7 @@ from stream_xmatch._core.sky import separation_arcsec, survey_setting, vectors_o
 from stream_xmatch._core.solve.insertion import insert
 from stream_xmatch._core.solve.links import Bundles, Neighbours
 from stream_xmatch._core.summary import anchors
-from stream_xmatch._engine import crowding
+from stream_xmatch._engine import crowding, junk
 from stream_xmatch._engine.counters import Counters
 from stream_xmatch._engine.duplicates import apply_leaders, find_leaders, settle_followers
 from stream_xmatch._engine.held import HeldExposures
@@ -94,8 +94,11 @@ def _insert(work: WritableSet, around: _Surroundings, older: Ints, counters: Cou
 
 
 def _receive(work: WritableSet, admission: Arrivals) -> _Surroundings:
-    """Brings the admitted rows into the working set, but for those in overcrowded spots."""
+    """Brings the admitted rows into the working set, but for junk and those in overcrowded spots."""
     sky = place(admission.rows, work.model)
+    if (is_junk := junk.junk(work, admission.rows, sky)).any():
+        admission.refuse(is_junk, "crowded", junk.REASON)
+        sky = sky.compress(~is_junk)
     around = _Surroundings(work, admission.rows, sky)
     crowded = np.zeros(len(sky), bool)
     crowded[around.rows] = crowding.overcrowded(around.bundles, around.links, work.objects)[around.bundles.of]

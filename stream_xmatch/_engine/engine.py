@@ -20,13 +20,13 @@ from stream_xmatch._engine import restating
 from stream_xmatch._engine.admission import Admission
 from stream_xmatch._engine.amendment import amend
 from stream_xmatch._engine.arrival import arrive
-from stream_xmatch._engine.astrometry.lessons import Lessons
+from stream_xmatch._engine.astrometry.lessons import Lessons, stored_sample
 from stream_xmatch._engine.astrometry.registration import OffsetWatch, Registration
-from stream_xmatch._engine.learning import drifted
 from stream_xmatch._engine.calibration import Calibration
 from stream_xmatch._engine.counters import Counters
 from stream_xmatch._engine.effort import Effort
 from stream_xmatch._engine.held import HeldExposures
+from stream_xmatch._engine.learning import drifted
 from stream_xmatch._engine.outcome import Outcome
 from stream_xmatch._engine.review import review
 from stream_xmatch._engine.scatter import ScatterWatch, poor_error
@@ -52,6 +52,8 @@ class Step:
     entry: OutboxEntry
     counters: Counters
     quiet_arrivals: Array = field(default_factory=lambda: np.empty(0, OBJECT))  # from another store, with no event
+    # In a sharded sky, the objects whose reach has changed for another reason than a new detection's own.
+    grown: Array = field(default_factory=lambda: np.empty(0, OBJECT))
 
 
 class Engine:
@@ -75,7 +77,7 @@ class Engine:
             raise StoreError(
                 f"the store at {store.path} is a partition of a sharded sky, which only `worker` may change"
             )
-        self.store, self.counters = store, Counters()
+        self.store, self.counters, self._sharded = store, Counters(), sharded
         self.recent_objects = np.empty(0, OBJECT)  # a sample of those that the last step touched
         self._calibration = settings if isinstance(settings, Calibration) else Calibration(settings)
         self._effort, self._keep_events = Effort(budget=self._calibration.settings.column_budget), keep_events
@@ -119,12 +121,12 @@ class Engine:
         self._held.begin(self.store.totals, txn.totals)
         counters = Counters(received=len(batch.detections) + len(batch.rejects))
         admission = Admission(txn, batch, self._calibration, published=published)
-        fresh = admission.rows[:0] if published else admission.rows
-        is_stale = self._lessons.learn(txn, fresh) or txn.model.object_density != self.store.model.object_density
+        has_learnt = self._lessons.learn(txn, admission.rows)
+        is_stale = has_learnt or txn.model.object_density != self.store.model.object_density
         if is_stale and self.store.totals.objects:
             txn.totals.mending, self._scatter = [_SUMMARISING, -1], ScatterWatch()
         work = WritableSet.of(txn)
-        registration = Registration(txn, work, fresh)
+        registration = Registration(txn, work, admission.rows[:0] if published else admission.rows)
         if border:
             border(txn, work, admission, counters)
         if len(admission.rows):
@@ -158,9 +160,6 @@ class Engine:
         while self.store.totals.mending:
             yield self._commit(txn := self.begin(), self.prepare_mending(txn))
 
-    def has_lessons_waiting(self) -> bool:
-        return self.store.totals.used and self._lessons.are_waiting(self.begin())
-
     def prepare_mending(self, txn: Transaction) -> Step:
         """Links are trusted only once every summary is in the new terms, so one pass ends before the next."""
         assert txn.totals.mending
@@ -190,13 +189,21 @@ class Engine:
         if model != store.model or store.totals.remodelling:
             if cone is not None:
                 raise SettingsError("new settings apply to the whole store, so they cannot go with a cone")
+            restating.check_errors(store, model)
+            if starting := [
+                name for name, own in model.surveys.items() if own.learns and not store.model.surveys[name].learns
+            ]:
+                txn = Transaction(store)
+                txn.model, txn.totals.remodelling = model, True
+                self._lessons.learn(txn, stored_sample(store, starting), again=True)
+                model = txn.model
+                yield self._commit(txn, Step(OutboxEntry(txn.totals.steps), Counters()))
             yield from self.remodel(model, replace(effort, learns=False))
         yield from self.restate(restating.by_region(restating.reopen_unproved, store, cone), effort)
 
     def remodel(self, model: Model, effort: Effort) -> Iterator[Step]:
         """Puts the whole store under another model."""
         store = self.store
-        restating.check_errors(store, model)
         # Links are trusted only once every summary is in the new terms, so each pass ends before the next.
         yield from self.restate(restating.by_region(restating.summarise_anew, store), effort, model, reviews=False)
         yield from self.restate(restating.by_region(restating.redo_duplicates, store), effort, model)
@@ -269,7 +276,8 @@ class Engine:
                 events = encoding.result()
             txn.totals.events += counters.created + counters.updated + counters.merged
             txn.totals.objects += counters.created - counters.merged
-        return Step(OutboxEntry(txn.totals.steps, events, rejects), counters, arrivals)
+        grown = work.grown() if self._sharded and work.model.edition > 2 else arrivals[:0]
+        return Step(OutboxEntry(txn.totals.steps, events, rejects), counters, arrivals, grown)
 
     def _commit(
         self, txn: Transaction, step: Step, positions: Mapping[str, Any] | None = None, sync: bool = True

@@ -94,6 +94,7 @@ class Outcome:
         refitted = np.flatnonzero(work.opened & (objects["traits"] != 0))
         for name in ("axx", "chi2", "vxx"):
             restated[refitted] |= ~np.isclose(objects[name][refitted], before[name][refitted], rtol=1e-6, atol=1e-6)
+        restated &= ~work.transferred | (objects["members"] > 0)  # one that leaves is its next owner's to publish
         slots = np.flatnonzero(((added > 0) | self._rewritten | restated) & (objects["id"] > 0))
         slots = slots[np.argsort(objects["id"][slots])]
 

@@ -51,6 +51,16 @@ def regroup(work: WritableSet, problems: Problems, effort: Effort) -> Regrouped:
     return Regrouped(slot_of[groups], problem[groups], solution.proved, solution.tally)
 
 
+def merge(work: WritableSet, slots: Ints) -> None:
+    """Makes one of opened objects that share no exposure, and has it re-solved."""
+    rows = work.members(slots)
+    rows = rows[work.matched[rows]]
+    kept = _move(work, slots, rows, np.zeros(len(rows), np.int64))
+    work.resummarise(distinct(np.append(slots, kept)))
+    work.make_due(kept)
+    work.forget_surroundings(kept)
+
+
 def _changed(
     work: WorkingSet, problems: Groups, rows: Ints, problem: Ints, groups: Ints, a_partners_slot: Ints
 ) -> Bools:

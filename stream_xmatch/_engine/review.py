@@ -19,10 +19,12 @@ from stream_xmatch._engine.planning import Plan
 from stream_xmatch._engine.regrouping import regroup
 from stream_xmatch._engine.renewal import fresh_margins
 from stream_xmatch._engine.rules import Action, Rules, verdicts
+from stream_xmatch._engine.seasons import join_seasons
 from stream_xmatch._engine.writable_set import WritableSet
 
 
 def review(work: WritableSet, effort: Effort, counters: Counters, told: Ints | None = None) -> None:
+    join_seasons(work, effort)
     learning = Learning(work, effort, told)
     learning.apply_to_young()
     plan = planning.plan(work, effort)

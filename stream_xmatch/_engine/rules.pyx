@@ -32,6 +32,7 @@ cdef enum:
     COSTLY_IN_A_STEP = 32  # components; the rest are left for `refine` to prove
 
 cdef double CERTAIN = 6.5  # a margin at which no member's probability is in doubt, so that none needs revising
+cdef double TANGLED = 6  # objects in a contest, beyond which each detection costs ever more to re-solve
 cdef double SAFE_MARGIN = tolerances.SAFE_MARGIN
 cdef int64_t YOUNG = efforts.YOUNG
 cdef int64_t MAX_POINTS = enumeration.MAX_POINTS, MAX_DETECTIONS = limits.MAX_OBJECT_DETECTIONS
@@ -118,7 +119,8 @@ cdef class Rules:
     cdef bint is_due(self, Facts group) noexcept:
         if not group.touched or self.is_sound(group):
             return False
-        return group.deepest <= YOUNG or group.credit >= group.cost
+        cdef double tangle = max(group.objects / TANGLED, 1.0)
+        return group.deepest <= YOUNG or group.credit >= group.cost * tangle * tangle
 
     cdef Action action(self, Facts component) noexcept:
         if self.is_sound(component):

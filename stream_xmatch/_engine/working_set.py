@@ -9,7 +9,7 @@ from stream_xmatch._base.arrays import Array, Floats, Groups, Ints, join
 from stream_xmatch._core.objective import Priors, place, priors_of
 from stream_xmatch._core.records import DUPLICATE, OBJECT, ROW, SCORE, SKY, SOLAR
 from stream_xmatch._core.settings import Model
-from stream_xmatch._core.summary import anchors
+from stream_xmatch._core.summary import anchors, describe
 from stream_xmatch._store.history import read_history
 from stream_xmatch._store.names import Names
 from stream_xmatch._store.pages import Pages
@@ -79,6 +79,16 @@ class WorkingSet:
 
     def linkable(self) -> Ints:
         return np.flatnonzero((self._objects["members"] > 0) & (self._objects["flags"] & SOLAR == 0))
+
+    def grown(self) -> Array:
+        """The touched objects that may reach farther than their members' own discs did when those arrived."""
+        slots = self.linkable()
+        objects = self._objects.take(slots := slots[self._touched[slots]])
+        if self.remodelled:
+            return objects
+        objects = objects.compress((objects["reach"] > self._before["reach"][slots]) | self._transferred[slots])
+        described = describe(objects, self.prior)
+        return objects.compress((described["east_speed"] != 0) | (described["north_speed"] != 0))
 
     def members(self, slots: Ints) -> Ints:
         """The rows that these objects hold."""

@@ -87,7 +87,7 @@ class WritableSet(WorkingSet):
         self._sky.put(rows, sky)
         self._amended[rows] = self._touched[self._owner[rows]] = True
         self.restate(moved := distinct(self._owner[rows[has_moved]]))
-        self._surrounded[moved] = False
+        self.forget_surroundings(moved)
         self.remodelled |= bool(len(moved))
 
     def restate(self, slots: Ints) -> None:
@@ -99,6 +99,10 @@ class WritableSet(WorkingSet):
     def set_surrounded(self, slots: Ints) -> None:
         """Notes objects whose surroundings were loaded already."""
         self._surrounded[slots] = True
+
+    def forget_surroundings(self, slots: Ints) -> None:
+        """Notes objects that may now reach what is not loaded."""
+        self._surrounded[slots] = False
 
     def make_due(self, slots: Ints) -> None:
         """Has objects re-solved from their history in this step."""

@@ -27,6 +27,7 @@ _DENSITIES = ("object_density", "pair_density")
 _UNITS = {
     **dict.fromkeys(("ra", "dec"), "deg"),
     **dict.fromkeys(("ra_err_arcsec", "dec_err_arcsec", "separation_arcsec"), "arcsec"),
+    **dict.fromkeys(("ra_offset_arcsec", "dec_offset_arcsec", "offset_err_arcsec"), "arcsec"),
     **dict.fromkeys(("mjd", "first_mjd", "last_mjd", "ref_mjd"), "d"),
     **dict.fromkeys(MOTION, "mas/yr"),
     **dict.fromkeys(_DENSITIES, "deg-2"),
@@ -74,7 +75,7 @@ def photometry_columns(records: Array) -> dict[str, Any]:
 
 
 def detection_table(store: Source, rows: Array, text_columns: int) -> pa.Table:
-    """The errors are as quoted, so the table can be matched again under any settings."""
+    """Positions and errors are as reported, so the table can be matched again under any settings."""
     flags = rows["flags"]
     return table_of(
         {
@@ -97,6 +98,8 @@ def detection_table(store: Source, rows: Array, text_columns: int) -> pa.Table:
             "solar_system": flags & SOLAR_SYSTEM != 0,
             **dict(zip(MOTION, quoted_motions(rows).T, strict=True)),
             **photometry_columns(rows),
+            "ra_offset_arcsec": rows["ra_offset"],
+            "dec_offset_arcsec": rows["dec_offset"],
         }
     )
 

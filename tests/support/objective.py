@@ -9,6 +9,15 @@ from tests.support.skies import ARCSEC
 SPEEDS = {0.02: -2.3, 0.15: -4.0, 1.0: -5.0}  # the width of a prior in arcsec a year, and its ln odds against rest
 
 
+def _most_variance(precision, years, velocity, tails):
+    """A fast star may have the scatter that its parallax explains."""
+    total = precision.sum(axis=0)
+    timed, twice_timed = (np.einsum("n,nab->ab", years**power, precision) for power in (1, 2))
+    baseline = np.trace(twice_timed - timed @ np.linalg.solve(total, timed))
+    parallax = 0.15**2 * (velocity @ velocity) * min(np.trace(total), 12 * baseline) / (2 * len(years))
+    return max(64 if tails else 1, 1 + parallax)
+
+
 def _pose(xy, precision, years, tails, motion):
     """The best kind of track: its terms of ln W, the members' residuals, and the square of its scale."""
     n, motion_fits = len(xy), []
@@ -19,7 +28,7 @@ def _pose(xy, precision, years, tails, motion):
         sums = np.linalg.solve(normal, np.einsum("nai,nab,nb->i", design, precision, xy))
         residuals = xy - design @ sums
         chi2 = np.einsum("na,nab,nb->", residuals, precision, residuals) + sums @ prior @ sums
-        variance = np.clip(chi2 / (2 * (n - 0.4)), 1, 64) if tails else 1.0
+        variance = np.clip(chi2 / (2 * (n - 0.4)), 1, _most_variance(precision, years, sums[2:], tails))
         occam = np.linalg.slogdet(normal)[1] / 2 + (2 * math.log(width) if width else 0)
         motion_fits.append(
             (ln_odds - occam - chi2 / (2 * variance) - (n - 0.4) * math.log(variance), residuals, variance)

@@ -125,7 +125,7 @@ class Run:
         return events
 
     def feed(self, *batches):
-        return [event for batch in batches for event in self.follow(self.engine.step(Batch(batch)))]
+        return [event for batch in batches for step in self.engine.steps(Batch(batch)) for event in self.follow(step)]
 
     def refine(self, cone=None, **settings):
         engine = Engine(self.store, Settings(**settings), refining=True)

@@ -18,6 +18,7 @@ cdef class Assignment:
     cdef double[:, ::1] offered_gain
     cdef readonly int64_t[::1] choice  # its object, or -1 for one of its own
     cdef double[::1] gain  # of that choice
+    cdef double[::1] sharpness  # multiplies differences of gain in `score`
     # For each object.
     cdef int64_t[::1] holder  # its detection, or -1
     cdef double[::1] price  # the dual variable

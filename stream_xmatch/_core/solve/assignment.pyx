@@ -29,7 +29,7 @@ cdef class Assignment:
         self.offers, self.choice = np.empty((2, detections), np.int64)
         self.offered_object = np.empty((detections, OFFERS), np.int64)
         self.offered_gain = np.empty((detections, OFFERS))
-        self.gain = np.empty(detections)
+        self.gain, self.sharpness = np.empty(detections), np.ones(detections)
         self.holder = np.full(objects, -1)
         self.price, self.envy, self.cost, self.via_gain = np.zeros((4, objects))
         self.reached, self.via = np.empty((2, objects), np.int64)
@@ -181,7 +181,8 @@ cdef class Assignment:
                 continue
             rival = self.holder[obj]
             reply = envy if rival < 0 else self._fallback(rival, own) - self.gain[rival]
-            odds = _odds_of(self.offered_gain[detection, k] - self.gain[detection] + reply)
+            change = self.offered_gain[detection, k] - self.gain[detection] + reply
+            odds = _odds_of(self.sharpness[detection] * change)
             total += odds
             if odds > top:
                 top, runner_up = odds, obj

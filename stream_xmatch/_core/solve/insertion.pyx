@@ -81,7 +81,7 @@ cdef class _Inserter:
     cdef void _collect_offers(self, Py_ssize_t row, Py_ssize_t detection) noexcept nogil:
         cdef Py_ssize_t bundle = self.bundle_of[row], bundles = len(self.newest)
         cdef int64_t node, slot
-        self.wished[detection] = 0
+        self.wished[detection], self.assignment.sharpness[detection] = 0, 1
         for link in range(self.link_bounds[bundle], self.link_bounds[bundle + 1]):
             node = self.link_nodes[link]
             slot = self.newest[node] if node < bundles else node - bundles
@@ -97,7 +97,8 @@ cdef class _Inserter:
         load(&self.objects[slot], &sums)
         point = objective.as_member(&sums, &point)
         cdef double gain = objective.gain(&sums, &point, prior_of(&self.objects[slot], self.prior))
-        self.wished[detection] = max(self.wished[detection], gain)
+        if gain > self.wished[detection]:
+            self.wished[detection], self.assignment.sharpness[detection] = gain, objective.sharpness(&sums)
         if gain > objective.NEGLIGIBLE and not self._holds(slot, point.exposure):
             self.assignment.offer(detection, slot, gain)
 

@@ -9,7 +9,7 @@ cimport cython
 from libc.math cimport fabs
 from libc.stdint cimport int64_t
 
-from stream_xmatch._core cimport gaussian
+from stream_xmatch._core cimport gaussian, objective
 from stream_xmatch._core cimport running_fit as running
 from stream_xmatch._core.records cimport Fit, Point, Score
 from stream_xmatch._core.running_fit cimport Offset, RunningFit
@@ -72,6 +72,8 @@ cdef class _Scorer:
             for i in range(first, end):
                 self._move_means(&self.shares[i], labels[i], -1)
             self.search.lift(points, labels, first, end)
+            for i in range(first, end):
+                self.search.assignment.sharpness[i - first] = objective.sharpness(&self.search.fits[labels[i]])
             self.search.assignment.score(self.scores, base + first)
             for i in range(first, end):
                 self.search.put_back(&points[i], i, labels[i], False)

@@ -36,7 +36,7 @@ class Lesson:
 
 
 def _terms(model: Model, name: str) -> Floats:
-    return np.array([getattr(survey, name) for survey in model.surveys.values()]) ** 2
+    return np.array([getattr(survey, name) ** 2 for survey in model.surveys.values()])
 
 
 def _fit_of(pairs: Pairs, model: Model) -> Fit:
@@ -63,7 +63,7 @@ def _rounded(value: float) -> float:
 def _for_each_survey(pairs: Pairs, values: Floats, count: int) -> Floats:
     """The sum over the pairs that it has a part in."""
     first, second = pairs.survey
-    return np.bincount(first, values, count) + np.bincount(second, values * (first != second), count)
+    return (np.bincount(first, values, count) + np.bincount(second, values * (first != second), count)).astype(float)
 
 
 def _likeliest(pairs: Pairs, quoted_model: Model) -> Lesson:

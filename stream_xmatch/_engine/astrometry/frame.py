@@ -8,13 +8,12 @@ import numpy as np
 
 from stream_xmatch._base.arrays import Array, Floats, Groups, Ints, distinct, join
 from stream_xmatch._core.objective import place
-from stream_xmatch._core.records import MOVES, ROW
+from stream_xmatch._core.records import ARCSEC, MOVES, ROW
 from stream_xmatch._core.sky import DAYS_IN_A_YEAR, vectors_of
 from stream_xmatch._core.summary import anchors
 from stream_xmatch._engine.astrometry.offsets import shift
 from stream_xmatch._engine.working_set import WorkingSet
 from stream_xmatch._engine.writable_set import WritableSet
-from stream_xmatch._core.records import ARCSEC
 
 _WITNESSES = 8  # objects whose histories show the offsets of a place
 _WORTH_MOVING = 0.15  # of a typical error
@@ -92,7 +91,7 @@ def _around(work: WorkingSet, exposure: Ints, part: Ints) -> Ints:
     work.load_near(vectors_of(work.sky.take(part)), np.full(len(part), _BEYOND_ARCSEC))
     slots = work.linkable()
     nearest = KDTree(vectors.T).query(anchors(work.objects, slots).T, distance_upper_bound=_BEYOND_ARCSEC * ARCSEC)[1]
-    return slots[np.append(np.isin(exposure, part), False)[nearest]]
+    return slots.compress(np.append(np.isin(exposure, part), False)[nearest])
 
 
 def recentre(work: WritableSet) -> bool:
@@ -106,7 +105,7 @@ def recentre(work: WritableSet) -> bool:
         for part in Groups.by(offset[exposure], exposure):
             slots = distinct(work.owner[part])
             slots = slots[work.objects["n"][slots] > 1]
-            if not offset[part[0]] or len(slots) < 2 or seen[slots].mean() > 0.5:
+            if not offset[part[0]] or not len(slots) or seen[slots].mean() > 0.5:
                 continue
             seen[slots] = True
             if drift := _Drift(work, slots[np.argsort(-work.objects["n"][slots], kind="stable")[:_WITNESSES]]):

@@ -12,20 +12,21 @@ import numpy as np
 
 from stream_xmatch._base.arrays import Array, Groups, join
 from stream_xmatch._core.records import ROW
-from stream_xmatch._core.settings import LEARNABLE, Model, SurveyModel
+from stream_xmatch._core.settings import LEARNABLE, SurveyModel
 from stream_xmatch._engine.astrometry import times
 from stream_xmatch._engine.astrometry.errors import SAMPLE_ROWS, learn_errors, quoted_errors
 from stream_xmatch._engine.astrometry.report import errors_line
-from stream_xmatch._engine.astrometry.sample import EVERY_PATCH, Patches, last_patch, patches_of, seen_twice
+from stream_xmatch._engine.astrometry.sample import EVERY_PATCH, Patches, last_patch, patches_of
 from stream_xmatch._engine.calibration import Calibration
 from stream_xmatch._store import keys
 from stream_xmatch._store.history import numbered_keys
 from stream_xmatch._store.packing import pack_groups, unpack
-from stream_xmatch._store.store import Transaction
+from stream_xmatch._store.queries import histories
+from stream_xmatch._store.store import Store, Transaction
 
 log = logging.getLogger(__name__)
 
-_FIRST_FIT = 16  # detections
+FIRST_FIT = 16  # detections
 # A survey is fitted again when it has doubled, and sooner while it has shown few pairs.
 _GROWTH, _EARLY_GROWTH, _ENOUGH_PAIRS = 2.0, 1.25, 100
 # Its errors then stand for good, if it has this many detections and exposures.
@@ -41,7 +42,7 @@ class Progress:
 
     detections: int = 0
     decades: times.Decades = field(default_factory=dict)
-    next_fit: float | None = _FIRST_FIT  # None once the errors stand
+    next_fit: float | None = FIRST_FIT  # None once the errors stand
     last_patch: int = EVERY_PATCH  # of those in the sample
     values: int = 0  # that the sample is stored in
     quoted_error: float = 0.0  # a typical one
@@ -49,8 +50,8 @@ class Progress:
     evidence: int = 0  # the detections behind the last of those
 
 
-def _with_motion(survey: SurveyModel, progress: Progress) -> SurveyModel:
-    if survey.motion or "motion" not in survey.learns or progress.detections < _FIRST_FIT:
+def with_motion(survey: SurveyModel, progress: Progress) -> SurveyModel:
+    if survey.motion or "motion" not in survey.learns or progress.detections < FIRST_FIT:
         return survey
     known = times.believed(survey, progress.decades) or [0.0]
     error = np.hypot(survey.error_floor, survey.error_scale * progress.quoted_error)
@@ -58,32 +59,22 @@ def _with_motion(survey: SurveyModel, progress: Progress) -> SurveyModel:
     return replace(survey, motion=True) if is_telling else survey
 
 
-def _bounded(rows: Array) -> Array:
+def bounded(rows: Array) -> Array:
     """One patch may hold any number, so those are cut to a band of declination."""
     if len(rows) <= 2 * SAMPLE_ROWS:
         return rows
     return rows.take(np.sort(np.argpartition(rows["dec"], 2 * SAMPLE_ROWS)[: 2 * SAMPLE_ROWS]))
 
 
-def learn_at_once(rows: Array, model: Model) -> Model:
-    """From all the detections that there are, as in `match`."""
-    surveys, progress = dict(model.surveys), {}
-    if model.edition < 3 or not len(rows):
-        return model
-    for own in Groups.by(rows["survey"].astype(np.int64)):
-        name = list(surveys)[rows["survey"][own[0]]]
-        decades, quoted = times.noted({}, rows["mjd"][own]), quoted_errors(rows.take(own[:: len(own) // 1000 + 1]))
-        progress[name] = Progress(len(own), decades, quoted_error=quoted[1])
-        surveys[name] = _with_motion(times.with_times(surveys[name], decades), progress[name])
-        times.warn_of_bad_times(name, surveys[name], decades, set())
-    model = model.with_surveys(surveys)
-    if len(rows) < _FIRST_FIT or not any(survey.learns for survey in surveys.values()):
-        return model
-    patch = patches_of(rows)
-    shared = seen_twice(patch, rows["exposure"])
-    each = SAMPLE_ROWS // min(len(surveys), 8)
-    chosen = shared[Patches.for_each(patch[shared], rows["survey"][shared], each).hold(patch[shared])]
-    return learn_errors(_bounded(rows.take(chosen)), model).model
+def stored_sample(store: Store, names: list[str]) -> Array:
+    """Of these surveys' stored rows."""
+    numbers = [list(store.model.surveys).index(name) for name in names]
+    sample = np.empty(0, ROW)
+    for _, rows, _ in histories(store):
+        sample = join([sample, rows.compress(np.isin(rows["survey"], numbers))], ROW)
+        patch = patches_of(sample)
+        sample = sample.compress(Patches.for_each(patch, sample["survey"], 2 * SAMPLE_ROWS).hold(patch))
+    return sample
 
 
 class _Course:
@@ -118,24 +109,24 @@ class _Course:
             whole = progress.last_patch == EVERY_PATCH
             self._unwritten[number] = rows if whole else rows.compress(patches_of(rows) <= progress.last_patch)
 
-    def _sample_keys(self, number: int) -> list[bytes]:
+    def sample_keys(self, number: int) -> list[bytes]:
         return numbered_keys(keys.SAMPLE, np.array([number]), np.array([self.of(number).values]))
 
     def _sample(self, number: int) -> Array:
         """Also narrows it to the patches that are needed."""
         progress, new = self.of(number), self._unwritten.get(number, np.empty(0, ROW))
-        rows = join([unpack(self._txn.db.require_all(self._sample_keys(number)), ROW)[0], new], ROW)
+        rows = join([unpack(self._txn.db.require_all(self.sample_keys(number)), ROW)[0], new], ROW)
         if len(rows) > SAMPLE_ROWS:
             patch = patches_of(rows)
             progress.last_patch = min(progress.last_patch, last_patch(patch, SAMPLE_ROWS))
             self._unwritten[number] = new.compress(patch[len(rows) - len(new) :] <= progress.last_patch)
             rows = rows.compress(patch <= progress.last_patch)
-        return _bounded(rows)
+        return bounded(rows)
 
     def fit(self, due: list[int]) -> None:
         """All surveys that learn are fitted together, since one may pair only with another."""
         samples = {number: self._sample(number) for number in range(len(self.names)) if self.is_learning(number)}
-        lesson = learn_errors(_bounded(join(list(samples.values()), ROW)), self._txn.model)
+        lesson = learn_errors(bounded(join(list(samples.values()), ROW)), self._txn.model)
         for number, rows in samples.items():
             progress, has_pairs = self.of(number), lesson.pairs[number] >= _ENOUGH_PAIRS
             learnt = lesson.model.surveys[self.names[number]]
@@ -148,7 +139,7 @@ class _Course:
             progress.quoted_error = float(quoted_errors(rows)[1])
             is_deep = len(np.unique(rows["exposure"])) >= _LAST_FIT_EXPOSURES
             if has_pairs and is_deep and progress.detections >= _LAST_FIT:
-                self._txn.delete_all(self._sample_keys(number))
+                self._txn.delete_all(self.sample_keys(number))
                 progress.next_fit, progress.values, self._unwritten[number] = None, 0, rows[:0]
 
     def teach(self, number: int, survey: SurveyModel, evidence: int) -> None:
@@ -183,12 +174,6 @@ class Lessons:
         self._calibration = calibration
         self._bad_times: set[tuple[str, float]] = set()  # that were warned of
 
-    def are_waiting(self, txn: Transaction) -> bool:
-        """Whether other partitions have agreed on something that would change this one's model."""
-        before = txn.model
-        self._caught_up(txn)
-        return txn.model != before
-
     def _caught_up(self, txn: Transaction) -> _Course:
         course = _Course(txn, self._calibration)
         if self._calibration.is_shared:
@@ -210,11 +195,12 @@ class Lessons:
         for own in Groups.by(rows["survey"].astype(np.int64)):
             number = int(rows["survey"][own[0]])
             if again:
+                txn.delete_all(course.sample_keys(number))
                 course.progress[number] = Progress(lessons=course.of(number).lessons)
             mine, progress = rows if len(own) == len(rows) else rows.take(own), course.of(number)
             course.take_in(number, mine)
             stale |= self._judge_times(course, number, mine)
-            if (moving := _with_motion(course.survey(number), progress)) != course.survey(number):
+            if (moving := with_motion(course.survey(number), progress)) != course.survey(number):
                 course.teach(number, moving, progress.evidence)
             due += [number] * (course.is_learning(number) and progress.detections >= (progress.next_fit or 0))
         if due:

@@ -65,10 +65,11 @@ class OffsetWatch:
         own = work.rows[row]
         name = int(own["exposure_id"])
         shown = work.names.decode(np.array([name]))[0].decode() if own["flags"] & TEXT_EXPOSURE else name
-        blame = " from the only other one there" * bool(np.median(work.objects["n"][work.owner[work.rows["exposure"] == own["exposure"]]]) <= 2)
+        depths = work.objects["n"][work.owner[work.rows["exposure"] == own["exposure"]]]
+        blame = " from the only other one there" * bool(np.median(depths) <= 2)
         more = f" That makes {len(self._warned):,} such exposures." * (len(self._warned) > _MOST_WARNINGS)
         log.warning(
-            'exposure %r of survey %r has an offset of %+.2g" east and %+.2g" north%s, which is removed for matching.%s '
-            "`export --exposures` lists the offsets, and --no-register leaves them in",
+            'exposure %r of survey %r has an offset of %+.2g" east and %+.2g" north%s, which is removed for matching.'
+            "%s `export --exposures` lists the offsets, and --no-register leaves them in",
             *(shown, list(work.model.surveys)[own["survey"]], own["ra_offset"], own["dec_offset"], blame, more),
         )

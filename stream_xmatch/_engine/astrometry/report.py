@@ -22,7 +22,8 @@ def errors_lines(model: Model) -> list[str]:
     return lines + [f"{rest}: as quoted, since the data do not reject them"] * (len(lines) < len(learning))
 
 
-def calibration_of(model: Model) -> dict[str, dict[str, Any]]:
+def calibration_of(*models: Model) -> dict[str, dict[str, Any]]:
+    """Of a store, or of partitions, which each know only the surveys that they have met."""
     return {
         name: {
             "error_floor": survey.error_floor,
@@ -32,5 +33,6 @@ def calibration_of(model: Model) -> dict[str, dict[str, Any]]:
             "register": survey.register,
             "learnt": list(survey.learns),
         }
+        for model in models
         for name, survey in model.surveys.items()
     }

@@ -37,7 +37,7 @@ class Patches:
         return cls(patch[wanted])
 
     def hold(self, patch: Ints) -> Bools:
-        return self._table[patch & self._mask]
+        return self._table.take(patch & self._mask)
 
     def cover(self, vectors: Floats) -> Bools:
         return self.hold(patches(vectors))

@@ -42,7 +42,7 @@ def agree_on_calibration(layout: Layout, given: Settings) -> Calibration:
             f"the settings differ from those of sky {layout.names.detections}: {text}. Leave them out, or start "
             "another sky with a new --sky-topic"
         )
-    return Calibration(fixed, edition, layout.agree)
+    return Calibration(fixed, edition, layout.agree, layout.records)
 
 
 def events_topics(layout: Layout) -> list[dict[str, Any]]:

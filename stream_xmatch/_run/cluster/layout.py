@@ -21,7 +21,7 @@ from stream_xmatch._run.kafka.topics import Topic, Topics, partitions_of
 from stream_xmatch._run.kafka.watch import Watch
 from stream_xmatch._run.shard.tiling import Tiling
 
-VERSION = 2  # of the records here, the shard messages and the changelog's entries
+VERSION = 3  # of the records here, the shard messages and the changelog's entries
 _SKY = "sky"
 START_AGAIN = "The sky cannot go on: export its stores, and `publish` the detections to one with another --sky-topic"
 

@@ -29,7 +29,7 @@ from stream_xmatch._run.kafka.reader import Reader
 from stream_xmatch._run.kafka.topics import Partition, Topics
 from stream_xmatch._run.kafka.transactions import Transactor
 from stream_xmatch._run.shard.shard import Prepared, Shard
-from stream_xmatch._run.shard.shard_messages import NOTHING, in_one_step
+from stream_xmatch._run.shard.shard_messages import NEWS, NOTHING
 from stream_xmatch._store.store import Store
 from stream_xmatch._store.stores import LAYOUT, PARTITION_FOLDER, RESTORING, sender_of
 
@@ -173,6 +173,7 @@ class Owner:
                 f"{self.input[0]}[{self.number}] has lost messages: it holds offsets {first} to {ends[self.input]}, "
                 f"and the next to be used is {self.position}. {START_AGAIN}"
             )
+        layout.refresh()
         self._shard = Shard(self.store, layout.tiling, self.number, post.calibration)
         self._reader.start(
             self.input, self.position, restored(self.store.position(_INPUT_MARKS)), range(first, ends[self.input])
@@ -217,7 +218,9 @@ class Owner:
         began, batch = time.monotonic(), self._next_batch()
         # 1. Work the step out. Nothing has changed yet.
         payloads = [NOTHING if item.received_at_ms is None else item.message.value() for item in batch]
-        used = in_one_step(payloads)
+        used = self._shard.takes(payloads)
+        if NEWS in payloads[:used]:
+            self._post.layout.refresh()
         batch = batch[:used]
         received_at_ms = max((item.received_at_ms or 0 for item in batch), default=0) or None
         prepared = self._shard.prepare(
@@ -240,7 +243,9 @@ class Owner:
             self._waiting_rows -= item.rows
             self.waiting_bytes -= len(item.message)
         self._due_at = self._waiting[0].since + _LINGER_SECONDS if self._waiting else float("inf")
-        if batch and not self._waiting:
+        if self.store.totals.mending:
+            self._due_at = 0.0
+        elif batch and not self._waiting:
             self._rested_at = min(max(self._rested_at, began - _BURST_SECONDS), began) + _SPACING_SECONDS
         size = sum(len(key) + len(value or b"") for key, value in changes)
         return Taken(prepared.step, used, received_at_ms, solved - began, size)

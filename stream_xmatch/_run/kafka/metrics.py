@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 _SECONDS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300, 3600)
 _DISK_SECONDS = 10.0
+_MOST_SURVEYS = 50  # that get series of their own
 
 
 class Vitals:
@@ -48,7 +49,7 @@ class Vitals:
     def histogram(self, name: str, text: str) -> Histogram:
         return Histogram(name, text, namespace="stream_xmatch", registry=self.registry, buckets=_SECONDS)
 
-    def set_each(self, gauge: Gauge, values: Mapping[str, int]) -> None:
+    def set_each(self, gauge: Gauge, values: Mapping[str, float]) -> None:
         """Also drops the labels that `values` no longer has."""
         for label in self._labels[gauge] - values.keys():
             gauge.remove(label)
@@ -123,6 +124,13 @@ class Matching(Vitals):
         self._detections = self.gauge("store_detections", "Detections in the store.")
         self._objects = self.gauge("store_objects", "Objects in the store.")
         self._disk = self.gauge("store_bytes", "Size of the store on disk.")
+        self._errors = {
+            "error_floor": self.gauge("error_floor_arcsec", "The floor in use, learnt or not.", "survey"),
+            "error_scale": self.gauge("error_scale", "The factor on quoted errors in use.", "survey"),
+            "tails": self.gauge("error_tails", "Degrees of freedom in use, or 0 for Gaussian errors.", "survey"),
+            "fits_motion": self.gauge("follows_motion", "1 if a survey's sources may move.", "survey"),
+        }
+        self._most_offset = self.gauge("greatest_offset_arcsec", "The greatest offset removed from an exposure.")
         self._measured_at = -_DISK_SECONDS
 
     def solved(self, counters: Counters, rejects: Sequence[Reject], messages: int, seconds: float) -> None:
@@ -139,6 +147,10 @@ class Matching(Vitals):
     def measure(self, stores: Sequence[Store]) -> None:
         self._detections.set(sum(store.totals.detections for store in stores))
         self._objects.set(sum(store.totals.objects for store in stores))
+        self._most_offset.set(max((store.totals.most_offset for store in stores), default=0))
+        surveys = {name: own for store in stores for name, own in store.model.surveys.items()}
+        for key, gauge in self._errors.items():
+            self.set_each(gauge, {name: getattr(surveys[name], key) for name in list(surveys)[:_MOST_SURVEYS]})
         if time.monotonic() - self._measured_at >= _DISK_SECONDS and stores:
             self._measured_at = time.monotonic()
             self._disk.set(sum(store.disk_bytes() for store in stores))

@@ -14,6 +14,7 @@ from stream_xmatch._core.objective import covariances
 from stream_xmatch._core.proofs import PROOFS
 from stream_xmatch._core.records import ARCSEC, DUPLICATE
 from stream_xmatch._core.sky import DAYS_IN_A_YEAR, unit_vectors
+from stream_xmatch._store.exposures import exposure_table, sums_of
 from stream_xmatch._store.tables import Source, detection_table
 
 _SLICE_ROWS, _SAMPLE_ROWS = 130_000, 100_000
@@ -74,6 +75,11 @@ class Partition:
     def detections(self, rows: Array) -> pa.Table:
         return detection_table(self, rows, self.names.totals.text_columns)
 
+    def exposures(self) -> pa.Table:
+        has_partner = arrow.to_ints(arrow.plain(self.objects["n_exposures"]))[self.owner] > 1
+        sums = sums_of(self.rows, offsets_from(self.objects, self.rows, self.owner), has_partner, self.model)
+        return exposure_table([(self, sums)], self.names.totals.text_columns)
+
     def of_survey(self, name: str) -> Bools:
         surveys = list(self.model.surveys)
         return np.asarray(self._survey == surveys.index(name) if name in surveys else np.zeros(len(self.rows), bool))
@@ -131,7 +137,7 @@ class Partition:
 
 
 def offsets_from(objects: pa.Table, rows: Array, owner: Ints) -> Floats:
-    """Arcsec east and north from where its object was at the time, for each of the objects' rows."""
+    """Arcsec east and north from where its object was at the time, for each of the objects' rows as registered."""
 
     def column(name: str) -> Floats:
         return arrow.to_floats(arrow.plain(objects[name]))
@@ -143,7 +149,7 @@ def offsets_from(objects: pa.Table, rows: Array, owner: Ints) -> Floats:
     )
     cos_dec = np.cos(dec)
     north = np.sin(dec) * np.cos(origin)[owner] - cos_dec * np.cos(along) * np.sin(origin)[owner]
-    offsets = np.array([cos_dec * np.sin(along), north]) / ARCSEC
+    offsets = np.array([cos_dec * np.sin(along), north]) / ARCSEC - [rows["ra_offset"], rows["dec_offset"]]
     if objects["pmra"].null_count < len(objects):
         moves = (np.bincount(owner, rows["pmra_err"] != 0) > 0) | (column("n_exposures") >= _SHOWS_MOTION)
         years = (rows["mjd"] - column("ref_mjd")[owner]) / DAYS_IN_A_YEAR

@@ -15,10 +15,8 @@ from stream_xmatch._base.threads import in_threads
 from stream_xmatch._core.detections import Batch, Reject
 from stream_xmatch._core.records import OBJECT
 from stream_xmatch._core.settings import Settings
-from stream_xmatch._engine.astrometry.lessons import learn_at_once
-from stream_xmatch._engine.astrometry.offsets import register
 from stream_xmatch._engine.astrometry.registration import OffsetWatch
-from stream_xmatch._engine.working_set import WorkingSet
+from stream_xmatch._engine.astrometry.whole import learn_and_register
 from stream_xmatch._engine.at_once import Matched, Refusal, match_at_once
 from stream_xmatch._engine.counters import Counters
 from stream_xmatch._engine.scatter import ScatterWatch
@@ -81,8 +79,7 @@ class Run:
         for batch in steps_of(self._batches()):
             note(intake.add(batch, intake.counters.received < _TRACED_ROWS and self._held_bytes < _TRACED_BYTES))
         self.counters, (rows, places) = intake.counters, intake.finish()
-        intake.model = learn_at_once(rows, intake.model)
-        register(WorkingSet(intake.model, intake.names), rows, {}, alone=True)
+        intake.model = learn_and_register(rows, intake.model)
         return_freed_memory()
         objects, refusals = self._solve(intake, rows)
         if refusals:

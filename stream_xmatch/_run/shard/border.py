@@ -58,6 +58,35 @@ def _densities_at(work: WorkingSet, vectors: Floats) -> Ints:
     return np.zeros(vectors.shape[1], np.int64)
 
 
+def _in_ceded_region(txn: Transaction, new: Array) -> Bools:
+    ceded = ceded_near(txn, new)
+    if not len(ceded):
+        return np.zeros(len(new), bool)
+    both = join([new, ceded], DISC)
+    group = overlaps(vectors_of(both), both["radius"], np.zeros(len(both), bool))[1]
+    return np.isin(group[: len(new)], group[len(new) :])
+
+
+def claims_after(txn: Transaction, grown: Array, tiling: Tiling, partition: int) -> Mail:
+    """For objects that a motion, new errors or a new offset has made reach where none of their detections did."""
+    if not len(grown):
+        return []
+    discs = discs_of(vectors_of(grown), grown["reach"])
+    if partition == tiling.seam:
+        discs = cede(txn, discs)  # here that is a record of what it has claimed
+    else:
+        leaving = _in_ceded_region(txn, discs)
+        leaving[tiling.reached(vectors_of(discs), discs["radius"], besides=partition)[0]] = True
+        discs = discs.compress(leaving)
+    if not len(discs):
+        return []
+    disc, owner = tiling.reached(vectors_of(discs), discs["radius"], besides=partition)
+    claims = {tile: discs.take(disc[owner == tile]) for tile in distinct(owner).tolist()}
+    if partition != tiling.seam:
+        claims[partition] = discs
+    return [(tile, shard_messages.encode_claim(own)) for tile, own in claims.items()]
+
+
 class TileBorder:
     """Takes out of a tile's step whatever belongs to the seam, and writes the shard messages."""
 
@@ -70,35 +99,28 @@ class TileBorder:
         bundles = Bundles.gather(place(admission.rows.take(rows), work.model))
         new = discs_of(bundles.vectors, bundles.radius)
         crossing, neighbour = self._tiling.reached(bundles.vectors, bundles.radius, besides=self._partition)
-        taken = self._in_ceded_region(txn, new)
+        taken = _in_ceded_region(txn, new)
         taken[crossing] = True
         if not taken.any() and not len(self._claims):
             return
         discs = join([new, self._claims], DISC)
         leaving, slots = _spread(work, discs, np.append(taken, np.ones(len(self._claims), bool)))
         objects = work.objects.take(slots)
-        cede(txn, join([discs.compress(leaving), discs_of(vectors_of(objects), objects["reach"])], DISC))
+        ceded = join([discs.compress(leaving), discs_of(vectors_of(objects), objects["reach"])], DISC)
+        ceded["radius"] += txn.totals.most_offset  # a repeat may come with no offset, and must follow its original
+        cede(txn, ceded)
 
         forwarded = np.zeros(len(admission.rows), bool)
         forwarded[rows] = leaving[bundles.of]
         densities = _densities_at(work, bundles.vectors[:, bundles.of[leaving[bundles.of]]])
         self._hand_over(txn, work, slots, admission.late_fluxes)
-        detections = admission.withdraw(forwarded)
+        sent, detections = admission.rows.compress(forwarded), admission.withdraw(forwarded)
         for alike in Groups.by(densities):
-            batches = shard_messages.encode_batches(detections[alike], int(densities[alike[0]]))
+            batches = shard_messages.encode_batches(detections[alike], sent.take(alike), int(densities[alike[0]]))
             self.mail.extend((self._tiling.seam, batch) for batch in batches)
         for partition in distinct(neighbour).tolist():
             self.mail.append((partition, shard_messages.encode_claim(new.take(crossing[neighbour == partition]))))
         counters.forwarded, counters.handed_over = len(detections), len(slots)
-
-    @staticmethod
-    def _in_ceded_region(txn: Transaction, new: Array) -> Bools:
-        ceded = ceded_near(txn, new)
-        if not len(ceded):
-            return np.zeros(len(new), bool)
-        both = join([new, ceded], DISC)
-        group = overlaps(vectors_of(both), both["radius"], np.zeros(len(both), bool))[1]
-        return np.isin(group[: len(new)], group[len(new) :])
 
     def _hand_over(self, txn: Transaction, work: WritableSet, slots: Ints, late_fluxes: Array) -> None:
         if not len(slots):

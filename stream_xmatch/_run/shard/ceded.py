@@ -42,8 +42,8 @@ def _inside(discs: Array, others: Array) -> Bools:
     return inside
 
 
-def cede(txn: Transaction, discs: Array) -> None:
-    """Call it once in a step."""
+def cede(txn: Transaction, discs: Array) -> Array:
+    """Returns the discs that this adds. Call it once in a step."""
     discs = discs.compress(~_inside(discs, ceded_near(txn, discs)))
     discs["radius"] *= _ROOM
     tier = cells.tier_of(discs["radius"])
@@ -53,3 +53,4 @@ def cede(txn: Transaction, discs: Array) -> None:
     reach = txn.totals.ceded_reach
     for number in distinct(tier).tolist():
         reach[number] = max(reach[number], float(discs["radius"][tier == number].max()))
+    return discs

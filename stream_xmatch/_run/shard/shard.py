@@ -13,7 +13,7 @@ from stream_xmatch._engine.engine import Border, Engine, Step
 from stream_xmatch._io.alerts.messages import MessageDecoder
 from stream_xmatch._io.options import ReadOptions
 from stream_xmatch._run.shard import shard_messages
-from stream_xmatch._run.shard.border import Mail, SeamBorder, TileBorder
+from stream_xmatch._run.shard.border import Mail, SeamBorder, TileBorder, claims_after
 from stream_xmatch._run.shard.ceded import DISC
 from stream_xmatch._run.shard.tiling import Tiling
 from stream_xmatch._store.store import Store, Transaction
@@ -39,14 +39,40 @@ class Shard:
         if store.totals.steps and (store.totals.partition, store.totals.partitions) != (partition, tiling.partitions):
             raise StoreError(f"the store at {store.path} is not partition {partition} of {tiling.partitions}")
         self.store, self._tiling, self._partition = store, tiling, partition
-        self._engine = Engine(store, calibration, sharded=True)
+        self._calibration, self._has_news = calibration, False
+        self._engine = Engine(store, replace(calibration, agree=self._agree), sharded=True)
         self._decoder = MessageDecoder(ReadOptions())
+
+    def _agree(self, name: str, value: Any) -> Any:
+        self._has_news |= self._calibration.is_shared and self._calibration.agreed(name) is None
+        return self._calibration.agree(name, value)
+
+    def takes(self, messages: Sequence[bytes]) -> int:
+        """How many of the partition's next messages its next step takes. They wait while it is being mended."""
+        return 0 if self.store.totals.mending else shard_messages.in_one_step(messages)
 
     def prepare(
         self, messages: Sequence[bytes], origin: Callable[[int], str], received_at_ms: int | None = None
     ) -> Prepared:
-        """Works out a step from the first of the partition's next messages, as many as can share one."""
-        adopting, used = messages[0].startswith(shard_messages.HANDOVER), shard_messages.in_one_step(messages)
+        txn, self._has_news, used = self._engine.begin(), False, self.takes(messages)
+        txn.totals.partition, txn.totals.partitions = self._partition, self._tiling.partitions
+        if txn.totals.mending:
+            step, mail = self._engine.prepare_mending(txn), Mail()
+        else:
+            own = [shard_messages.NOTHING if each == shard_messages.NEWS else each for each in messages[:used]]
+            step, mail = self._match(txn, own, origin, received_at_ms)
+            if txn.totals.mending:  # while this waits, no worker takes the sky for finished
+                mail.append((self._partition, shard_messages.NOTHING))
+        if self._has_news and txn.model.edition > 2:
+            mail += [
+                (other, shard_messages.NEWS) for other in range(self._tiling.partitions) if other != self._partition
+            ]
+        return Prepared(used, step, mail + claims_after(txn, step.grown, self._tiling, self._partition), txn)
+
+    def _match(
+        self, txn: Transaction, messages: Sequence[bytes], origin: Callable[[int], str], received_at_ms: int | None
+    ) -> tuple[Step, Mail]:
+        adopting, used = messages[0].startswith(shard_messages.HANDOVER), len(messages)
         claims = [i for i in range(used) if messages[i].startswith(shard_messages.CLAIM)]
         others = [i for i in range(used) if not messages[i].startswith(shard_messages.CLAIM)]
         payloads, mail = [messages[i] for i in others], Mail()
@@ -59,18 +85,14 @@ class Shard:
             discs = join([shard_messages.decode_claim(messages[i]) for i in claims], DISC)
             border = tile = TileBorder(self._tiling, self._partition, discs)
             mail = tile.mail
-        told = [shard_messages.split_densities(payload) for payload in payloads]
-        piece = self._decoder.piece([payload for _, payload in told], lambda i: origin(others[i]))
-        batch = replace(
-            piece.batch, densities=np.array([packed for packed, _ in told], np.int64)[piece.detection_records]
-        )
+        told = [shard_messages.Told.of(payload) for payload in payloads]
+        piece = self._decoder.piece([own.batch for own in told], lambda i: origin(others[i]))
+        densities = np.array([own.densities for own in told], np.int64)[piece.detection_records]
+        offsets = shard_messages.offsets_of(told, piece.detection_records)
+        batch = replace(piece.batch, densities=densities, offsets=offsets)
         if adopting and batch.rejects:
             raise StoreError(f"the hand-over at {batch.rejects[0].origin} is damaged: {batch.rejects[0].reason}")
-
-        txn = self._engine.begin()
-        txn.totals.partition, txn.totals.partitions = self._partition, self._tiling.partitions
-        step = self._engine.prepare(txn, batch, received_at_ms, border=border, published=adopting)
-        return Prepared(used, step, mail, txn)
+        return self._engine.prepare(txn, batch, received_at_ms, border=border, published=adopting), mail
 
     def apply(self, prepared: Prepared, local_positions: Mapping[str, Any]) -> None:
         """Unsynced, since the changelog has it. `local_positions` say how far the changelog has been applied."""

@@ -1,18 +1,20 @@
 """The messages between partitions, besides plain batches of detections.
 
 A claim tells a tile that discs of its sky belong to the seam. A hand-over gives the seam whole objects, as they
-were last published. A batch for the seam may come with the densities that the tile has learnt there. All may wait in a
-topic across an upgrade, so their first bytes carry a version.
+were last published. A batch for the seam may come with the densities that the tile has learnt there, and with its
+detections' offsets. News tells a partition that the layout has a new record. All may wait in a topic across an upgrade,
+so their first bytes carry a version.
 """
 
 import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from stream_xmatch._base.arrays import Array, runs
+from stream_xmatch._base.arrays import Array, Groups, Ints, runs
 from stream_xmatch._base.errors import StoreError
 from stream_xmatch._core.detections import SOLAR_SYSTEM, TAI, Detections
 from stream_xmatch._core.ids import INTEGER, MISSING, TEXT, Ids
@@ -26,12 +28,14 @@ from stream_xmatch._run.shard.ceded import DISC
 from stream_xmatch._store.names import Names
 from stream_xmatch._store.unpacking import Unpacker
 
-CLAIM, HANDOVER, WITH_DENSITY = b"SXC1", b"SXH1", b"SXD1"
+CLAIM, HANDOVER, WITH_DENSITY, WITH_OFFSETS, NEWS = b"SXC1", b"SXH1", b"SXD1", b"SXO1", b"SXN1"
 NOTHING = CLAIM  # of no discs. A step of it marks a new store as its partition's.
 _HEADER = struct.Struct("<4sqqq")  # kind, the sender's step, objects, detections
 _OBJECT = np.dtype([("id", "<i8"), ("version", "<u4"), ("members", "<i4"), ("flags", "u1"), ("path", "u1")])
 _MEMBER = np.dtype([("runner_up", "<i8"), ("probability", "<f4"), ("runner_up_probability", "<f4"), ("duplicate", "?")])
 _DENSITY = struct.Struct("<4si")  # kind, packed densities; a batch follows
+_OFFSETS = struct.Struct("<4si")  # kind, detections; their offsets and a batch follow
+_OFFSET = np.dtype([("east", "<f4"), ("north", "<f4")])
 _LENGTH = struct.Struct("<q")
 BATCH_ROWS = 5000  # so that no batch passes the decoder's limit on a message, however large its object
 
@@ -42,16 +46,44 @@ def in_one_step(messages: Sequence[bytes]) -> int:
     return next((i for i, kind in enumerate(kinds) if kind != kinds[0]), len(kinds))
 
 
-def encode_batches(detections: Detections, densities: int = 0) -> list[bytes]:
-    head = _DENSITY.pack(WITH_DENSITY, densities) if densities else b""
-    return [head + encode_batch(detections[at : at + BATCH_ROWS]) for at in range(0, len(detections), BATCH_ROWS)]
+def encode_batches(detections: Detections, rows: Array, densities: int) -> list[bytes]:
+    """`rows` are the detections' ROW records."""
+    batches, offsets = [], np.column_stack([rows["ra_offset"], rows["dec_offset"]])
+    for at in range(0, len(detections), BATCH_ROWS):
+        head, own = _DENSITY.pack(WITH_DENSITY, densities) if densities else b"", offsets[at : at + BATCH_ROWS]
+        if own.any():
+            head += _OFFSETS.pack(WITH_OFFSETS, len(own)) + own.tobytes()
+        batches.append(head + encode_batch(detections[at : at + BATCH_ROWS]))
+    return batches
 
 
-def split_densities(message: bytes) -> tuple[int, bytes]:
-    """A message's packed densities, or 0, and its batch."""
-    if not message.startswith(WITH_DENSITY) or len(message) < _DENSITY.size:
-        return 0, message
-    return _DENSITY.unpack_from(message)[1], message[_DENSITY.size :]
+class Told(NamedTuple):
+    densities: int  # packed, or 0
+    offsets: Array | None  # (detections, 2)
+    batch: bytes
+
+    @classmethod
+    def of(cls, message: bytes) -> "Told":
+        if not message.startswith((WITH_DENSITY, WITH_OFFSETS)):
+            return cls(0, None, message)
+        data, offsets = Unpacker(message, "a batch between partitions"), None
+        densities = data.fields(_DENSITY)[1] if message.startswith(WITH_DENSITY) else 0
+        if message.startswith(WITH_OFFSETS, len(message) - data.remaining):
+            offsets = data.array(_OFFSET, data.fields(_OFFSETS)[1]).view("<f4").reshape(-1, 2)
+        return cls(densities, offsets, data.take(data.remaining))
+
+
+def offsets_of(told: Sequence[Told], message: Ints) -> Array | None:
+    """For each detection, given the number of its message."""
+    if all(own.offsets is None for own in told):
+        return None
+    offsets = np.zeros((len(message), 2), np.float32)
+    for rows in Groups.by(message):
+        if (own := told[message[rows[0]]].offsets) is not None:
+            if len(own) != len(rows):
+                raise StoreError("a batch between partitions is damaged: its offsets are not those of its detections")
+            offsets[rows] = own
+    return offsets
 
 
 def encode_claim(discs: Array) -> bytes:
@@ -101,7 +133,7 @@ def encode_handover(step: int, objects: Array, rows: Array, model: Model, names:
     batches, owner = [], np.repeat(np.arange(len(objects)), objects["members"])
     densities = Densities(objects["density"], objects["pairing"]).packed()[owner]
     for first, end in pairwise(runs(densities).tolist()):
-        own = encode_batches(detections_of(rows[first:end], model, names), int(densities[first]))
+        own = encode_batches(detections_of(rows[first:end], model, names), rows[first:end], int(densities[first]))
         batches += [_LENGTH.pack(len(batch)) + batch for batch in own]
     return b"".join([header, heads.tobytes(), members.tobytes(), *batches])
 

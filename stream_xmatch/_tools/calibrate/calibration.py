@@ -10,13 +10,13 @@ from stream_xmatch._base.limits import MIN_ERROR_ARCSEC
 from stream_xmatch._core.objective import priors_of
 from stream_xmatch._core.records import HAS_ALIAS
 from stream_xmatch._core.settings import SurveyModel
-from stream_xmatch._tools.calibrate.advice import Cuts, advise
+from stream_xmatch._tools.calibrate.advice import advise
+from stream_xmatch._tools.calibrate.cuts import Cuts
 from stream_xmatch._tools.calibrate.fit import Fit, core, fit
 from stream_xmatch._tools.calibrate.motion import find_motions
 from stream_xmatch._tools.calibrate.regroup import regroup
 from stream_xmatch._tools.calibrate.residuals import Errors, Tracks
 from stream_xmatch._tools.calibrate.sample import Samples
-from stream_xmatch._tools.calibrate.tails import advise_tails
 
 _LEAST_OBJECTS, _LEAST_DETECTIONS = 5, 100
 
@@ -33,11 +33,8 @@ class Calibration:
     fit: Fit
     cuts: Cuts
     in_use: SurveyModel
-    gaussian: Errors  # the narrowest that keep objects together without tails
-    holds: bool  # whether any do
     advised: Errors
     tails: float  # advised
-    cut_with_tails: int  # objects
 
 
 def _enough(tracks: Tracks) -> bool:
@@ -66,8 +63,7 @@ def calibrate(samples: Samples, survey: str, least: int, ignore_ids: bool) -> Ca
     tracks, speeds = motions.tracks, motions.speeds
     fitted = fit(tracks)
     cuts = Cuts(tracks, fitted.errors, priors_of(samples.model).join)
-    gaussian, holds = advise(tracks, fitted, cuts)
-    advised, tails, cut = advise_tails(tracks, fitted) or (gaussian, 0.0, 0)
+    advised, tails = advise(rows, fitted, tracks.quoted, settings)
     return Calibration(
         survey=survey,
         seen=sample.seen,
@@ -79,9 +75,6 @@ def calibrate(samples: Samples, survey: str, least: int, ignore_ids: bool) -> Ca
         fit=fitted,
         cuts=cuts,
         in_use=settings,
-        gaussian=gaussian,
-        holds=holds,
         advised=advised,
         tails=tails,
-        cut_with_tails=cut,
     )

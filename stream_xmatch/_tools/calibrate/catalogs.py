@@ -18,10 +18,9 @@ from stream_xmatch._base.errors import InputError
 from stream_xmatch._base.limits import MIN_ERROR_ARCSEC
 from stream_xmatch._core.records import ARCSEC
 from stream_xmatch._core.sky import DAYS_IN_A_YEAR, unit_vectors
-from stream_xmatch._tools.calibrate.advice import rounded
+from stream_xmatch._tools.calibrate.advice import HEAVY, rounded
 from stream_xmatch._tools.calibrate.fit import MOST_FREEDOM
 from stream_xmatch._tools.calibrate.residuals import MEDIAN_RADIUS, Errors
-from stream_xmatch._tools.calibrate.tails import HEAVY
 
 _SOURCES, _CANDIDATES, _NEIGHBOURS = 10_000, 3, 12
 _LEAST_PAIRS, _LEAST_EVIDENCE = 10, 25.0  # the second is in ln of the likelihood, over unrelated catalogs
@@ -110,7 +109,11 @@ def fit_catalogs(catalogs: Mapping[str, Array]) -> CatalogFit:
     closest = min(float(np.sqrt(np.quantile(pair.squares[:, 0], 0.1))) for pair in pairs) / MEDIAN_RADIUS
     rest = [np.zeros(len(names)), [np.log(8)], np.zeros(len(pairs))]
     starts = [np.concatenate([np.log(floors), *rest]) for floors in (typical / 3, typical / 3 + closest)]
-    limits = [(-20, 7)] * len(names) + [(-5, np.log(_MOST_SCALE))] * len(names) + [(np.log(2.5), np.log(MOST_FREEDOM))]
+    # Errors that are far smaller than every other catalog's leave no mark, and a fit would only push them to a limit.
+    unseen = [own * _MOST_SCALE < np.delete(typical, number).min() for number, own in enumerate(typical)]
+    limits = [(-20, -20 if fixed else 7) for fixed in unseen]
+    limits += [(0, 0) if fixed else (-5, np.log(_MOST_SCALE)) for fixed in unseen]
+    limits += [(0, np.log(MOST_FREEDOM))]
     limits += [(-12, 12)] * len(pairs)
     best = min((minimize(cost, start, method="L-BFGS-B", bounds=limits) for start in starts), key=lambda fit: fit.fun).x
 

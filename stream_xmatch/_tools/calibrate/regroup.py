@@ -68,10 +68,10 @@ def _match(rows: Array, errors: Errors, settings: Settings) -> Ints:
     """Round errors are enough to tell objects apart, and any size of them can be made acceptable."""
     sigma = np.clip(errors.of(np.hypot(rows["ra_err"], rows["dec_err"]) / 2**0.5), MIN_ERROR_ARCSEC, MAX_ERROR_ARCSEC)
     ids = Ids.from_integers(np.arange(len(rows))), Ids.from_integers(rows["exposure_id"])
-    return quiet_partition(Detections.build(*ids, rows["ra"], rows["dec"], sigma, mjd=rows["mjd"]), settings)
+    return _quiet_partition(Detections.build(*ids, rows["ra"], rows["dec"], sigma, mjd=rows["mjd"]), settings)
 
 
-def quiet_partition(detections: Detections, settings: Settings) -> Ints:
+def _quiet_partition(detections: Detections, settings: Settings) -> Ints:
     """Labels from 0. The engine's warning about trial errors would send the user to the command that is running."""
     steps = [slice(start, start + _STEP) for start in range(0, len(detections), _STEP)]
     disabled, log.disabled = log.disabled, True
@@ -98,7 +98,7 @@ def regroup(rows: Array, least: int, duplicate_radius: float) -> Tracks:
     errors, generosity, density = Errors(scatter, 0.0), 2.5, 0.0
     for attempt in range(_ROUNDS):
         # In a dense field, the density keeps neighbours and transients from passing for an object's tails.
-        settings = Settings(duplicate_radius=duplicate_radius, object_density=density, motion=may_move)
+        settings = Settings(duplicate_radius=duplicate_radius, object_density=density, motion=may_move, errors="quoted")
         labels = _match(rows, errors.times(generosity), settings)
         tracks, density = Tracks.gather(rows, labels, least), _density(rows, labels)
         if not len(tracks):

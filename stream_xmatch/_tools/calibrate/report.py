@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 
-from stream_xmatch._tools.calibrate.advice import MOST_CUT, MOST_STRAYS, MOST_WIDENING, STRAY_SIGMA
 from stream_xmatch._tools.calibrate.calibration import Calibration
 from stream_xmatch._tools.calibrate.catalogs import CatalogFit
 from stream_xmatch._tools.calibrate.fit import MOST_FREEDOM
@@ -16,6 +15,7 @@ from stream_xmatch._tools.calibrate.residuals import MEDIAN_RADIUS, Errors
 
 _TAILS = (3, 5, 8)
 _BINS = 6
+_FAR_SIGMAS, _MOST_FAR = 25.0, 0.005
 
 
 def _table(rows: Sequence[Sequence[str]]) -> Iterator[str]:
@@ -28,7 +28,7 @@ def _tails(result: Calibration) -> Iterator[str]:
     rows = [["", "floor", "scale", *(f"> {sigma} sigma" for sigma in _TAILS), "objects cut"]]
     in_use = Errors(result.in_use.error_floor, result.in_use.error_scale)
     choices = {"As quoted": Errors(0.0, 1.0), "In use": in_use, "Fit": result.fit.errors}
-    for name, errors in (choices | {"Without tails" if result.tails else "Advised": result.gaussian}).items():
+    for name, errors in (choices if result.tails else choices | {"Advised": result.advised}).items():
         # The columns are of Gaussians, and say nothing of settings that have tails.
         if name == "In use" and (errors in (choices["As quoted"], (0, 0)) or result.in_use.tails):
             continue
@@ -90,14 +90,12 @@ def lines(result: Calibration, state: Path | None) -> Iterator[str]:
     yield f"The tails are {heavy if fit.freedom < MOST_FREEDOM / 3 else 'close to Gaussian'}."
     yield from _tails(result)
     yield ""
-    goal = f"cuts to {MOST_CUT:.0%} of objects, and strays (> {STRAY_SIGMA:g} sigma) to {MOST_STRAYS:.1%} of detections"
     if result.tails:
-        yield f"The advice keeps the errors narrow, with tails. In a trial that cut {result.cut_with_tails:,} objects."
-    elif result.holds:
-        yield f"The advice widens the fit only as far as needed to keep {goal}."
+        yield "The advice is what matching learns with no flags: errors with tails, wide enough to keep objects whole."
     else:
-        yield f"Not even {MOST_WIDENING:g} times the fit keeps {goal}."
-        yield "So the advice is the fit. Does one id cover several objects? --regroup ignores the ids."
+        yield "The advice has no tails, so it keeps the speed and the proofs of Gaussian errors."
+    if not result.regrouped and np.mean(fit.residuals.radii(fit.errors) > _FAR_SIGMAS) > _MOST_FAR:
+        yield "Many detections lie far from their objects. Does one id cover several? --regroup ignores the ids."
     advice: dict[str, float] = {"error_floor": advised.floor, "error_scale": advised.scale}
     if result.tails or result.in_use.tails:
         advice["tails"] = result.tails
