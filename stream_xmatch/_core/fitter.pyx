@@ -23,6 +23,8 @@ cdef enum:
 
 cdef double SETTLED = 0.003  # the change in every weight at which reweighting stops
 cdef double STEP_EVIDENCE = 6  # in chi2, at the members' own scatter. At worst 1% of true movers reach it.
+# Many stars are slow, and errors that drift between seasons can make steps of their tracks.
+cdef double SLOW = 0.05, SLOW_STEP_EVIDENCE = 50
 # Two sources in one galaxy are far commoner than a fast star, so there it is the line that must fit better.
 cdef double FAST = 0.4, SAME_HOST = 1, LINE_EVIDENCE = 3  # arcsec a year, arcsec, chi2
 
@@ -68,8 +70,11 @@ cdef bint _is_a_step(const Point[::1] members, const int64_t[::1] rows, const Ru
     by_line += (timed_x * timed_x + timed_y * timed_y) / twice_timed
     cdef double scatter = max((squares - by_step) / (2 * (count[0] + count[1]) - 4), 0.01)
     cdef double apart = hypot(x[1] / weight[1] - x[0] / weight[0], y[1] / weight[1] - y[0] / weight[0])
-    cdef bint is_suspect = FAST * (time[1] / weight[1] - time[0] / weight[0]) < apart < SAME_HOST
-    cdef double needed = -LINE_EVIDENCE if is_suspect else STEP_EVIDENCE
+    cdef double speed = apart / (time[1] / weight[1] - time[0] / weight[0]), needed = STEP_EVIDENCE
+    if speed < SLOW:
+        needed = SLOW_STEP_EVIDENCE
+    elif speed > FAST and apart < SAME_HOST:
+        needed = -LINE_EVIDENCE
     return min(count[0], count[1]) >= SHOWS_REST and by_step - by_line > needed * scatter
 
 

@@ -134,9 +134,9 @@ cdef inline MotionFit in_motion(const RunningFit *sums, int kind) noexcept nogil
 
 
 cdef inline double _most_variance(const RunningFit *sums, const MotionFit *fitted) noexcept nogil:
-    """The limit of s^2. Parallax needs a year to show in full."""
+    """The limit of s^2. Parallax needs a year to show in full, and a catalog of motions has taken it out."""
     cdef double most = MOST_VARIANCE if sums.traits & TAILED else 1
-    if not fitted.moving:
+    if not fitted.moving or sums.measured:
         return most
     cdef double precision = min(sums.fit.axx + sums.fit.ayy, 12 * (sums.motion.vxx + sums.motion.vyy))
     cdef double parallax2 = PARALLAX_YEARS * PARALLAX_YEARS * (fitted.vx * fitted.vx + fitted.vy * fitted.vy)

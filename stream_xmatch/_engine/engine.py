@@ -136,7 +136,7 @@ class Engine:
             amend(work, admission.late_fluxes, txn.totals.most_offset)
         if work.touched.any():
             told = None if batch.densities is None else batch.densities[admission.sources]
-            review(work, self._effort, counters, told)
+            review(work, replace(self._effort, hurried=True), counters, told)
         rejects = admission.finish()
         counters.stored, counters.known, counters.rejected = len(admission.rows), admission.known, len(rejects)
         self._held.note(work)

@@ -7,10 +7,10 @@ import numpy as np
 
 from stream_xmatch._base.arrays import Array, Bools, Groups, Ints, distinct, find, join
 from stream_xmatch._base.limits import JUNK_DETECTIONS, JUNK_RATIO
-from stream_xmatch._core.landmarks import patches
 from stream_xmatch._core.records import ROW
 from stream_xmatch._core.sky import unit_vectors, vectors_of
 from stream_xmatch._core.summary import anchors
+from stream_xmatch._engine.astrometry.landmarks import patches
 from stream_xmatch._engine.working_set import WorkingSet
 
 REASON = (

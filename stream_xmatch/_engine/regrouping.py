@@ -82,7 +82,8 @@ def _solve(work: WorkingSet, problems: Problems, rows: Groups, labels: Ints, eff
         prior, alike = job
         places = ranges(rows.bounds[alike], sizes[alike])
         sky, bounds = work.sky.take(rows.members[places]), offsets(sizes[alike])
-        part = solve(sky, bounds, labels[places], problems.whole[alike], prior, effort.budget, prices=effort.thorough)
+        whole = problems.whole[alike]
+        part = solve(sky, bounds, labels[places], whole, prior, effort.budget, effort.thorough, effort.hurried)
         runner_up = part.scores["runner_up"]
         runner_up[:] = np.where(runner_up >= 0, places[runner_up], -1)
         labels[places], proved[alike], margin[alike] = places[part.labels], part.proved, part.margin

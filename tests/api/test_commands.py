@@ -141,7 +141,7 @@ def test_our_own_events_and_rejects_are_never_taken_for_detections(merged):
 
 
 def test_refine_applies_settings_that_replay_refuses_and_its_events_follow_on(merged):
-    assert "error_scale of survey 'table' is 1.0 in the store, not 0.1" in run(
+    assert "error_scale of survey 'table' is learnt in the store, not 0.1" in run(
         "replay in.csv --state sky --error-scale 0.1", 1
     )
     assert "no survey 'ztf'" in run("refine --state sky --survey ztf --error-scale 0.1", 2)

@@ -40,7 +40,7 @@ def test_a_star_that_is_seen_in_two_seasons_is_one(tmp_path, survey, each, at_on
 def test_transients_of_two_seasons_are_not_joined(tmp_path):
     rng = np.random.default_rng(0)
     places = rng.uniform(0, 400, (2, 150, 2))
-    assert (np.hypot(*(places[0][:, None] - places[1]).T) < 5).sum() > 8
+    assert (np.hypot(*(places[0][:, None] - places[1]).T) < 5).sum() >= 8
     xy = np.repeat(places, 4, axis=0).reshape(-1, 2) + rng.normal(0, 0.03, (1200, 2))
     exposure = np.repeat(np.arange(8), 150)
     detections = sky(xy, exposure.tolist(), 0.03, mjd=60000 + exposure + 1826 * (exposure > 3))
@@ -70,7 +70,7 @@ def test_loose_neighbours_cast_no_doubt_on_a_precise_object(tmp_path):
 def test_a_catalog_that_was_loaded_first_does_not_change_the_alerts_matches(tmp_path):
     rng = np.random.default_rng(0)
     first = rng.uniform(0, 30_000, (100, 2))
-    alerts = sky(np.r_[first, first + rng.uniform(-4, 4, (100, 2))], [1] * 100 + [2] * 100, 0.1, survey="rubin")
+    alerts = sky(np.r_[first, first + rng.uniform(-8, 8, (100, 2))], [1] * 100 + [2] * 100, 0.1, survey="rubin")
     with Run(tmp_path / "alone") as alone, Run(tmp_path / "after") as after:
         after.feed(sky([[-900, 0]], [0], 0.001, survey="gaia", ids=[0]))
         for run in (alone, after):

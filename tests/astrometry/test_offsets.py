@@ -97,3 +97,14 @@ def test_a_reference_catalog_is_the_frame(tmp_path):
 def test_a_sparse_stream_is_left_alone():
     mock = survey_mock(0, exposures=60, field_arcmin=10, density=0.05, transients=3)
     assert (stream(mock.detections()).labels == stream(mock.detections(), QUOTED).labels).all()
+
+
+@pytest.mark.parametrize("deep", [2000, 20_000])
+def test_unrelated_catalogs_get_no_offset(deep):
+    rng = np.random.default_rng(0)
+    for sigma in (0.5, 1, 1, 2):
+        places = rng.uniform(0, 1 / 6, (2, deep)), rng.uniform(0, 1 / 6, (2, 300))
+        catalogs = [{"ra": ra, "dec": dec, "sigma": own} for (ra, dec), own in zip(places, (0.1, sigma), strict=True)]
+        result = sx.match(*catalogs)
+        assert not offsets(result.detections).any()
+        assert [own["error_scale"] + own["error_floor"] for own in result.calibration.values()] == [1, 1]

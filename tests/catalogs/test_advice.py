@@ -71,7 +71,7 @@ def test_errors_that_are_too_small_get_a_floor_that_works(scatter, offset, shell
     a, b = (stars(300, seed, sigma=0.01, scatter=scatter, field_arcmin=60) for seed in (0, 1))
     b["dec"] += offset / 3600
     a.write("a.csv"), b.write("b.csv")
-    assert follow(shell, "a.csv b.csv", "chance does not explain", "--error-floor")[1] >= 295
+    assert follow(shell, "a.csv b.csv --errors quoted", "chance does not explain", "--error-floor")[1] >= 295
 
 
 def test_a_third_catalog_that_is_offset_is_noticed(shell):
@@ -79,7 +79,7 @@ def test_a_third_catalog_that_is_offset_is_noticed(shell):
     c = stars(seed=2)
     c["ra"] += 2 / 3600
     c.write("c.csv")
-    assert follow(shell, "a.csv b.csv c.csv", "c.csv: 0 rows are matched", "--error-floor") == (40, 40)
+    assert follow(shell, "a.csv b.csv c.csv --errors quoted", "c.csv: 0 rows are matched", "--error-floor") == (40, 40)
 
 
 @pytest.mark.parametrize("sigma", [0.1, 0.03])

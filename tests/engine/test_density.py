@@ -137,7 +137,7 @@ def test_the_strays_of_errors_that_are_too_small_do_not_pass_for_a_crowd(tmp_pat
         np.random.default_rng(5), np.random.default_rng(6).uniform(0, 900, (100, 2)), [(np.arange(100), 0.1)] * 60
     )
     detections = replace(mock, sigma=mock.sigma / 1.6).detections()
-    with Run(tmp_path) as run:
+    with Run(tmp_path, errors="quoted") as run:
         run.feed(*(detections[rows] for rows in mock.exposures()))
         assert learnt(run).max() < 1e4
     assert "errors look too small" in caplog.text
@@ -155,7 +155,10 @@ def unrelated_catalogs():
 
 @pytest.mark.parametrize(
     ("detections", "settings", "remedy"),
-    [(moving_field, {}, {"motion": True}), (unrelated_catalogs, {"object_density": 0}, {"object_density": "auto"})],
+    [
+        (moving_field, {"errors": "quoted"}, {"motion": True}),
+        (unrelated_catalogs, {"object_density": 0}, {"object_density": "auto"}),
+    ],
 )
 def test_a_warning_of_scatter_names_its_cause_and_the_remedy_ends_it(tmp_path, caplog, detections, settings, remedy):
     with Run(tmp_path / "before", **settings) as run:

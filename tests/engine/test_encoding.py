@@ -40,7 +40,7 @@ def test_events_are_the_bytes_that_avro_libraries_write_and_carry_what_was_given
     detections = sky(rng.uniform(0, 4, (size, 2)), exposures, corr=rng.uniform(-0.5, 0.5, size), **more)
     reader, schema = avro.io.DatumReader(avro.schema.parse(SCHEMA)), fastavro.parse_schema(json.loads(SCHEMA))
     added, sequences = {}, []
-    with Run(tmp_path) as run:
+    with Run(tmp_path, errors="quoted") as run:
         for batch in random_batches(rng, detections, 20):
             step = run.engine.step(Batch(batch), received_at_ms=1_700_000_000_000 if seed % 2 else None)
             for body, text in zip(step.entry.events.bodies(), json_bodies(step.entry.events), strict=True):

@@ -60,7 +60,7 @@ def test_two_exposures_equal_scipys_assignment(tmp_path, seed):
     variance = sigma[0, :, None] ** 2 + sigma[1] ** 2
     ln_b = np.log(2 / variance / ARCSEC**2) - ((xy[0, :, None] - xy[1]) ** 2).sum(axis=2) / (2 * variance)
     gains = np.maximum(ln_b, 0)
-    with Run(tmp_path, object_density=0) as run:
+    with Run(tmp_path, object_density=0, errors="quoted") as run:
         run.feed(*random_batches(rng, sky(xy, [0] * 150 + [1] * 150, sigma.ravel(), centre=CENTRES[seed % 5]), 6))
         assert run.objective() == pytest.approx(gains[linear_sum_assignment(gains, maximize=True)].sum(), abs=1e-4)
         assert run.proved()

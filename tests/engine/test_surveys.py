@@ -88,7 +88,7 @@ def test_other_settings_are_refused_by_name_and_unstated_ones_are_kept(tmp_path)
 )
 def test_refine_applies_new_settings_as_if_they_had_always_held(tmp_path, old, new):
     detections = survey_mock(3, exposures=4, field_arcmin=1, density=150).detections()
-    old, new = ({"object_density": 0} | settings for settings in (old, new))
+    old, new = ({"object_density": 0, "register": False} | settings for settings in (old, new))
     with Run(tmp_path / "changed", **old) as changed, Run(tmp_path / "fresh", **new) as fresh:
         changed.feed(detections)
         fresh.feed(detections)

@@ -37,7 +37,7 @@ def test_ln_weight_follows_its_definition(tmp_path, seed, model):
     covariance, years = random_errors(rng, n, 0.1, ellipses=True), np.sort(rng.uniform(0, 4, n))
     xy = rng.standard_t(4 if "tails" in model else 100, (n, 2)) * rng.choice([0.05, 0.15 if "tails" in model else 0.05])
     xy += np.outer(years, rng.normal(0, 0.1, 2)) * ("motion" in model)
-    with Run(tmp_path, object_density=100, **model) as run:
+    with Run(tmp_path, object_density=100, errors="quoted", **model) as run:
         run.feed(sky(xy, range(n), covariance=covariance, mjd=mjd_of(years), centre=CENTRES[seed % 5]))
         run.refine()
         assert run.objects()["ln_weight"].to_pylist() == [
@@ -74,7 +74,7 @@ def test_a_deep_object_with_tails_stays_whole(tmp_path):
     mock = with_tails(observe(np.random.default_rng(0), np.zeros((1, 2)), [(np.arange(1), 0.05)] * 400), 0, 4)
     with (
         Run(tmp_path / "tails", tails=4, object_density=1e4) as tails,
-        Run(tmp_path / "none", object_density=1e4) as none,
+        Run(tmp_path / "none", object_density=1e4, errors="quoted") as none,
     ):
         for run in (tails, none):
             run.feed(*one_by_one(mock.detections()))

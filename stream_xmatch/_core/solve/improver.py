@@ -15,7 +15,7 @@ from stream_xmatch._core.solve.search import Search
 from stream_xmatch._core.solve.tolerances import TOLERANCE
 from stream_xmatch._core.solve.trials import Trials
 
-_ROUNDS = 12
+_ROUNDS, _TANGLE = 12, 12  # the second counts objects
 
 
 @dataclass(eq=False)
@@ -54,10 +54,10 @@ class Improver:
     def _enumerator(self) -> Enumerator:
         return Enumerator(self._capacity, self._budget, self._prior)
 
-    def improve(self, problems: list[Problem]) -> None:
+    def improve(self, problems: list[Problem], hurried: bool = False) -> None:
         """Their labels have converged."""
         self._solve_exactly(problems)
-        changed = self._search_deeply([problem for problem in problems if not problem.proved])
+        changed = self._search_deeply([problem for problem in problems if not problem.proved], hurried)
         # A better partition rules out more columns, so the budget may suffice now.
         self._solve_exactly(changed)
 
@@ -101,7 +101,7 @@ class Improver:
                 self._adopt(problem, rows, np.arange(len(rows)))
         return programs
 
-    def _search_deeply(self, problems: list[Problem]) -> list[Problem]:
+    def _search_deeply(self, problems: list[Problem], hurried: bool) -> list[Problem]:
         """Lets the program choose among the present objects and their trials, in rounds. Returns what changed."""
         changed: set[Problem] = set()
         improving = problems
@@ -110,6 +110,7 @@ class Improver:
             for problem in improving:
                 self.search.converge(problem.points, problem.labels)
             changed.update(improving)
+            improving = [problem for problem in improving if not hurried or problem.labels.max() < _TANGLE]
         return [problem for problem in problems if problem in changed]
 
     def _trial_program(self, problem: Problem) -> _Program | None:

@@ -77,7 +77,7 @@ class _Problems:
             self._settled[wanted] = best_left_whole(*arrays, wanted, self._prior)
         self._proved |= self._whole & self._settled
 
-    def improve(self) -> None:
+    def improve(self, hurried: bool) -> None:
         """Those that no bound settles."""
         improver, arrays = self._improver, (self._points, self._labels, self._bounds)
         left = np.flatnonzero(~self._settled)
@@ -86,7 +86,7 @@ class _Problems:
         self._proved[left[paired]], left = self._whole[left[paired]], left[~paired]
         improver.search.converge_all(*arrays, left)
         problems = [self._problem(i) for i in left.tolist()]
-        improver.improve(problems)
+        improver.improve(problems, hurried)
         self._proved[left] = [problem.proved for problem in problems]
         self._programmed[left] = [problem.programmed for problem in problems]
 
@@ -119,18 +119,26 @@ class _Problems:
 
 
 def solve(
-    sky: Array, bounds: Ints, labels: Ints, whole: Bools, prior: Priors, budget: int, prices: bool = False
+    sky: Array,
+    bounds: Ints,
+    labels: Ints,
+    whole: Bools,
+    prior: Priors,
+    budget: int,
+    prices: bool = False,
+    hurried: bool = False,
 ) -> Solution:
     """Improves the partition `labels`, and never worsens it.
 
     Problem i is `sky[bounds[i]:bounds[i + 1]]`, in order of exposure, and its labels are 0, 1, 2... Only a `whole`
     one, which links to nothing outside itself, can be proved. With `prices`, the costliest proof is tried too.
+    If `hurried`, the search in a tangle of many objects is cut short.
     """
     problems = _Problems(sky, bounds, labels, whole, prior, budget)
     # Most problems are one object, whose margin settles it.
     lone = problems.lone()
     problems.settle_lone(np.flatnonzero(lone))
-    problems.improve()
+    problems.improve(hurried)
     problems.settle_lone(np.flatnonzero(problems.lone() & ~lone))
     problems.prove_apart()
     if prices:

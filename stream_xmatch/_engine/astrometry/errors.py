@@ -10,7 +10,7 @@ from stream_xmatch._base.arrays import Array, Bools, Floats, order_by
 from stream_xmatch._base.limits import MAX_ERROR_ARCSEC
 from stream_xmatch._core.detections import SOLAR_SYSTEM
 from stream_xmatch._core.settings import Model, SurveyModel
-from stream_xmatch._engine.astrometry.fit import HEAVY, Fit, best_fit, widest_start
+from stream_xmatch._engine.astrometry.fit import GAUSSIAN, HEAVY, Fit, best_fit, widest_start
 from stream_xmatch._engine.astrometry.offsets import register
 from stream_xmatch._engine.astrometry.pairs import Pairs, pairs_of
 from stream_xmatch._engine.astrometry.twins import twin_radius, twin_share
@@ -71,8 +71,12 @@ def _likeliest(pairs: Pairs, quoted_model: Model) -> Lesson:
     free_floor, free_scale = _free(quoted_model, "error_floor"), _free(quoted_model, "error_scale")
     quoted, count = _fit_of(pairs, quoted_model), len(free_floor)
 
+    # With tails that are given, as much lies beyond a greater distance.
+    freedom = np.array([survey.tails or GAUSSIAN for survey in quoted_model.surveys.values()])[pairs.survey].min(axis=0)
+    is_far = quoted.misfit > freedom * np.expm1(_FAR / freedom)
+
     def rejected_by(fit: Fit) -> Bools:
-        far = _for_each_survey(pairs, fit.truth * (quoted.misfit > _FAR), count)
+        far = _for_each_survey(pairs, fit.truth * is_far, count)
         return np.asarray(far > 3 + _MOST_FAR * _for_each_survey(pairs, fit.truth, count))
 
     fit, changed = widest_start(quoted, free_floor | free_scale).as_it_is(), {}

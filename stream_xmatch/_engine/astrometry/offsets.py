@@ -7,20 +7,20 @@ from itertools import pairwise
 import numpy as np
 
 from stream_xmatch._base.arrays import Array, Floats, Ints, join, order_by, runs
-from stream_xmatch._core.landmarks import VOTES, Landmarks
 from stream_xmatch._core.objective import place
 from stream_xmatch._core.records import VOTE
 from stream_xmatch._core.sky import unit_vectors, vectors_of
 from stream_xmatch._core.summary import anchors
-from stream_xmatch._core.votes import FEWEST, count_votes
+from stream_xmatch._engine.astrometry.landmarks import VOTES, Landmarks
 from stream_xmatch._engine.astrometry.sample import Patches, patches_of, seen_twice
+from stream_xmatch._engine.astrometry.votes import FEWEST, count_votes
 from stream_xmatch._engine.working_set import WorkingSet
 
 # A detection as it was reported, its votes, and the offset that they have given it.
 BALLOT = np.dtype([("ra", "f8"), ("dec", "f8"), ("votes", VOTE, (VOTES,)), ("offset", "f4", (2,))])
 NO_BALLOTS = np.empty(0, BALLOT)
 
-_SEARCH_ARCSEC, _SEARCH_SIGMAS = 5.0, 8.0
+_SEARCH_ARCSEC, _SEARCH_SIGMAS = 5.0, 12.0
 _PROBES = 500  # of a large exposure. All its detections vote only if those show that it has parts.
 _MOST_VOTERS = 2_000_000
 _SIGNIFICANT = 4.0  # errors of an offset

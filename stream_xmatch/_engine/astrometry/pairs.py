@@ -6,11 +6,11 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from stream_xmatch._base.arrays import Array, Bools, Floats, Groups, Ints, distinct, find, runs
-from stream_xmatch._core.landmarks import Landmarks, patches
 from stream_xmatch._core.objective import place
 from stream_xmatch._core.records import ARCSEC
 from stream_xmatch._core.settings import Model
 from stream_xmatch._core.sky import DAYS_IN_A_YEAR, survey_setting, unit_vectors, vectors_of
+from stream_xmatch._engine.astrometry.landmarks import Landmarks, patches
 
 _MOST_PAIRS = 3000
 _FARTHEST_ARCSEC, _SOURCES_IN_SIGHT, _LEAST_SIGMAS = 30.0, 6, 8.0

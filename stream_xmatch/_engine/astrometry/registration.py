@@ -6,10 +6,10 @@ import numpy as np
 
 from stream_xmatch._base.arrays import Array
 from stream_xmatch._core.records import TEXT_EXPOSURE
-from stream_xmatch._core.votes import FEWEST
 from stream_xmatch._engine.astrometry import pieces
 from stream_xmatch._engine.astrometry.frame import recentre
 from stream_xmatch._engine.astrometry.offsets import register
+from stream_xmatch._engine.astrometry.votes import FEWEST
 from stream_xmatch._engine.working_set import WorkingSet
 from stream_xmatch._engine.writable_set import WritableSet
 from stream_xmatch._store.store import Transaction

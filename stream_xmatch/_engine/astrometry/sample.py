@@ -3,8 +3,8 @@
 import numpy as np
 
 from stream_xmatch._base.arrays import Array, Bools, Floats, Groups, Ints
-from stream_xmatch._core.landmarks import patches
 from stream_xmatch._core.sky import unit_vectors
+from stream_xmatch._engine.astrometry.landmarks import patches
 
 EVERY_PATCH = 2**63 - 1
 _PART_ROWS = 500_000

@@ -77,7 +77,8 @@ class Partition:
 
     def exposures(self) -> pa.Table:
         has_partner = arrow.to_ints(arrow.plain(self.objects["n_exposures"]))[self.owner] > 1
-        sums = sums_of(self.rows, offsets_from(self.objects, self.rows, self.owner), has_partner, self.model)
+        left = offsets_from(self.objects, self.rows, self.owner) - [self.rows["ra_offset"], self.rows["dec_offset"]]
+        sums = sums_of(self.rows, left, has_partner, self.model)
         return exposure_table([(self, sums)], self.names.totals.text_columns)
 
     def of_survey(self, name: str) -> Bools:
@@ -137,7 +138,7 @@ class Partition:
 
 
 def offsets_from(objects: pa.Table, rows: Array, owner: Ints) -> Floats:
-    """Arcsec east and north from where its object was at the time, for each of the objects' rows as registered."""
+    """Arcsec east and north from where its object was at the time, for each of the objects' rows."""
 
     def column(name: str) -> Floats:
         return arrow.to_floats(arrow.plain(objects[name]))
@@ -149,7 +150,7 @@ def offsets_from(objects: pa.Table, rows: Array, owner: Ints) -> Floats:
     )
     cos_dec = np.cos(dec)
     north = np.sin(dec) * np.cos(origin)[owner] - cos_dec * np.cos(along) * np.sin(origin)[owner]
-    offsets = np.array([cos_dec * np.sin(along), north]) / ARCSEC - [rows["ra_offset"], rows["dec_offset"]]
+    offsets = np.array([cos_dec * np.sin(along), north]) / ARCSEC
     if objects["pmra"].null_count < len(objects):
         moves = (np.bincount(owner, rows["pmra_err"] != 0) > 0) | (column("n_exposures") >= _SHOWS_MOTION)
         years = (rows["mjd"] - column("ref_mjd")[owner]) / DAYS_IN_A_YEAR

@@ -141,13 +141,13 @@ cdef class Landmarks:
         return count
 
     def votes(self, const Sky[::1] sky):
-        """VOTE records of shape (detections, VOTES), the nearest first."""
+        """VOTE records of shape (detections, VOTES), the nearest first. One that is left over lies at the radius."""
         cdef Vote[:, ::1] votes = np.empty((len(sky), VOTES), VOTE)
         cdef Py_ssize_t at
         with nogil:
             for i in range(len(sky)):
                 for k in range(VOTES):
-                    votes[i, k] = Vote(x=0, y=0, variance=INFINITY, landmark=-1)
+                    votes[i, k] = Vote(x=self.radius, y=0, variance=INFINITY, landmark=-1)
                 for k in range(self._look_around(&sky[i])):
                     at = VOTES
                     while at and _is_nearer(&self.near[k], &votes[i, at - 1]):

@@ -1,7 +1,7 @@
 """Counts an exposure's votes: finds the offsets on which more of its detections agree than chance would have."""
 
 cimport cython
-from libc.math cimport INFINITY, lgamma, log, sqrt
+from libc.math cimport INFINITY, hypot, lgamma, log, sqrt
 from libc.stdint cimport uint8_t
 
 from stream_xmatch._core.records cimport Vote
@@ -62,6 +62,11 @@ cdef class _Count:
                 best = &self.votes[i, k]
         return best
 
+    cdef inline bint _sees_the_ring(self, Py_ssize_t i, double edge) noexcept:
+        """Landmarks beyond its last vote are not known, and a ring that lacked them would make chance look rare."""
+        last = &self.votes[i, self.votes.shape[1] - 1]
+        return edge * edge <= last.x * last.x + last.y * last.y
+
     cdef Peak _step(self, double x, double y) noexcept:
         """To the robust mean of the votes near an offset."""
         cdef Peak peak = Peak(x=x, y=y, error=INFINITY, finest=0, inside=0, ring=0)
@@ -70,9 +75,10 @@ cdef class _Count:
             if self.left[i]:
                 vote = self._nearest(i, x, y)
                 misfit = _misfit(vote, x, y)
-                peak.inside += misfit < INSIDE
-                for k in range(self.votes.shape[1]):
-                    peak.ring += INSIDE <= _misfit(&self.votes[i, k], x, y) < RING
+                if self._sees_the_ring(i, hypot(x, y) + sqrt(RING * vote.variance)):
+                    peak.inside += misfit < INSIDE
+                    for k in range(self.votes.shape[1]):
+                        peak.ring += INSIDE <= _misfit(&self.votes[i, k], x, y) < RING
                 if misfit < EXPLAINED:
                     weight = 1 / (vote.variance * (1 + misfit / INSIDE))
                     total, sum_x, sum_y = total + weight, sum_x + weight * vote.x, sum_y + weight * vote.y
