@@ -80,3 +80,13 @@ def test_any_number_of_workers_matches_as_well_as_one_replay(broker, tmp_path, r
 def test_an_object_larger_than_kafkas_default_message_changes_owner(broker, tmp_path):
     with Sharded(broker, tmp_path, partitions=9, order=5) as sharded:
         hand_over_a_deep_object(sharded, 40_000)
+
+
+def test_workers_learn_the_errors_together_and_remove_a_bad_visits_offset(broker, tmp_path):
+    mock = survey_mock(0, exposures=12, field_arcmin=4, density=20)
+    xy = mock.xy + np.outer(mock.exposure == 7, [1.5, 0])
+    with Sharded(broker, tmp_path, order=11, lanes=1) as sharded:
+        sharded.run(*by_exposure(sky(xy, mock.exposure.tolist(), mock.sigma / 5)), more=("--batch-size", 100))
+        sharded.assert_exactly_once()
+        labels = sharded.tables()[0].sort_by("detection_id")["object_id"].to_numpy()
+    assert misassigned(mock.truth, labels) <= 10

@@ -51,6 +51,7 @@ def test_metrics_agree_with_the_store_the_events_and_the_manual(pipeline):
     assert found["components_total:exact"] > 0
     assert found["solve_seconds_count"] == found["latency_seconds_count"] == store.steps
     assert (found["store_objects"], found["outbox_bytes"]) == (store.objects, 0)
+    assert [value for name, value in found.items() if name.startswith("error_scale")] == [1]
     assert found["store_bytes"] > 0
     served = {name for name in re.findall(r"# TYPE stream_xmatch_(\w+)", text) if not name.endswith("_created")}
     assert served == set(re.findall(r"\| `stream_xmatch_(\w+)", (ROOT / "docs" / "operations.md").read_text()))
