@@ -47,8 +47,8 @@ def _stars_in(found, segments, pixels, flux):
 
 
 @cache
-def rendered(seed, density):
-    """The mock, and which of its detections are scored: neither artefacts nor blends of stars that are seen apart."""
+def rendered(seed, density, windowed=False):
+    """The mock, which of its detections are of stars, which are blends of stars that are seen apart, and the counts."""
     rng, side = np.random.default_rng(seed), PIXELS * PIXEL_ARCSEC + 20
     count = round(density * (side / 60) ** 2)
     places, flux = rng.uniform(-side / 2, side / 2, (count, 2)), 400 * rng.uniform(0.005, 1, count) ** (-4 / 3)
@@ -56,19 +56,22 @@ def rendered(seed, density):
     for night in range(NIGHTS):
         corner = rng.uniform(-8, 8, 2) - PIXELS * PIXEL_ARCSEC / 2
         pixels, junk = (places - corner) / PIXEL_ARCSEC, _artefacts(rng, hot_pixels)
-        image = _image(rng, pixels, flux, rng.uniform(0.9, 2.2)) + junk
+        image = _image(rng, pixels, flux, seeing := rng.uniform(0.9, 2.2)) + junk
         sky = sep.Background(image)
         found, segments = sep.extract(image - sky.back(), 1.5, err=sky.globalrms, gain=1.0, segmentation_map=True)
         junk_counts = np.bincount(segments.ravel(), junk.ravel(), len(found) + 1)[1:]
-        xy = np.column_stack([found["x"], found["y"]]) * PIXEL_ARCSEC + corner
+        place, width = (found["x"], found["y"]), seeing / PIXEL_ARCSEC
+        place = sep.winpos(image - sky.back(), *place, width / 2.355)[:2] if windowed else place
+        counts = sep.sum_circle(image - sky.back(), *place, width)[0]
+        xy = np.column_stack(place) * PIXEL_ARCSEC + corner
         xy += rng.normal(0, 0.03, 2) + rng.normal(0, 1e-4) * xy[:, ::-1] * [-1, 1]  # the astrometric solution's errors
         sigma = PIXEL_ARCSEC * np.sqrt((found["errx2"] + found["erry2"]) / 2)
         for i, stars in enumerate(_stars_in(found, segments, pixels, flux)):
             if not found["flag"][i] & sep.OBJ_TRUNC:
                 is_star = bool(stars) and flux[stars[0]] > junk_counts[i]
                 others = [star for star in stars[1:] if is_star and flux[star] > flux[stars[0]] / 5]
-                rows.append((xy[i], sigma[i], night, stars[0] if is_star else count + len(rows), others))
+                rows.append((xy[i], sigma[i], night, stars[0] if is_star else count + len(rows), others, counts[i]))
     xy, sigma, exposure, truth = (np.array(column) for column in list(zip(*rows, strict=True))[:4])
     nights = {star: set(exposure[truth == star]) for star in range(count)}
     is_blend = np.array([any(nights[row[3]] & nights[other] for other in row[4]) for row in rows])
-    return Mock(xy, sigma, exposure, truth, places), (truth < count) & ~is_blend
+    return Mock(xy, sigma, exposure, truth, places), truth < count, is_blend, np.array([row[5] for row in rows])

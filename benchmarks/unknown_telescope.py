@@ -107,7 +107,8 @@ def images(_, seeds):
     for density in (50, 200):
         counts, learnt = [], []
         for seed in seeds:
-            mock, scored = rendered(seed, density)
+            mock, is_star, is_blend, _ = rendered(seed, density)
+            scored = is_star & ~is_blend
             ours = stream(mock.detections())
             simple = baselines.assignment(replace(mock, sigma=np.hypot(mock.sigma, 0.1)), 1.0)
             counts.append(

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from stream_xmatch._core.detections import Reject
     from stream_xmatch._core.settings import Settings
     from stream_xmatch._events.fold import Fold
+    from stream_xmatch._io.surveys.survey import Survey
 
 __all__ = [
     "Fold",
@@ -27,6 +28,7 @@ __all__ = [
     "SettingsError",
     "StoreError",
     "StoreReader",
+    "Survey",
     "Update",
     "XMatchError",
     "match",
@@ -41,6 +43,7 @@ _HOMES = {
     "Reject": "_core.detections",
     "Settings": "_core.settings",
     "StoreReader": "_api.reader",
+    "Survey": "_io.surveys.survey",
     "Update": "_api.matcher",
     "match": "_api.oneshot",
     "read_events": "_api.sources",

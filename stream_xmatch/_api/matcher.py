@@ -4,7 +4,7 @@ import logging
 import os
 import threading
 import traceback
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -23,9 +23,11 @@ from stream_xmatch._events.decode import decode_events
 from stream_xmatch._events.delivery import EVENTS, Delivery, Sink
 from stream_xmatch._events.outputs import open_delivery
 from stream_xmatch._io.batches import steps_of
-from stream_xmatch._io.options import ReadOptions
+from stream_xmatch._io.options import ReadOptions, choices
+from stream_xmatch._io.surveys.survey import Survey
 from stream_xmatch._store.database import refuse_if_forked
 from stream_xmatch._store.exposures import stored_exposures
+from stream_xmatch._store.light_curves import LightCurves
 from stream_xmatch._store.store import OutboxEntry, Store
 from stream_xmatch._store.tables import detection_tables, object_tables
 
@@ -56,6 +58,8 @@ class Matcher:
     Each call commits before it returns its events. To get them exactly once even across a crash, also name an
     `events` file (.jsonl or .avro). Use it as a context manager, or call `close`.
 
+    `surveys` declare alerts other than ZTF's and Rubin's.
+
     Calls from several threads take turns. A call that was interrupted, or that met a full disk, may simply be repeated.
     """
 
@@ -65,7 +69,9 @@ class Matcher:
         settings: Settings | None = None,
         *,
         events: str | os.PathLike[str] | None = None,
+        surveys: Sequence[Survey] = (),
     ) -> None:
+        self._surveys = tuple(surveys)
         self._state, self._settings = Path(state).absolute(), settings or Settings()
         self._events = None if events is None else Path(events).absolute()
         self._lock, self._process = threading.RLock(), os.getpid()
@@ -159,11 +165,30 @@ class Matcher:
         epoch: float | None = None,
         frame: str | None = None,
         error_kind: str | None = None,
+        with_history: bool = False,
+        forced: bool = False,
+        carry: str | Sequence[str] = (),
+        zero_point: float | None = None,
+        exposure_table: str | os.PathLike[str] | None = None,
     ) -> Update:
-        """Matches a table, a file or a folder. The arguments are those of `match`, and known detections are skipped."""
+        """Matches a table, a file or a folder. Known detections are skipped.
+
+        The arguments are those of `match`, and the flags of `replay` that have their names.
+        """
         survey = self._settings.survey
         read = ReadOptions(
-            survey=survey, columns=columns or {}, sigma=sigma, epoch=epoch, frame=frame, error_kind=error_kind
+            survey=survey,
+            columns=columns or {},
+            sigma=sigma,
+            epoch=epoch,
+            frame=frame,
+            error_kind=error_kind,
+            surveys=self._surveys,
+            with_history=with_history,
+            forced=forced,
+            carry=tuple(choices(carry)),
+            zero_point=zero_point,
+            exposure_table=None if exposure_table is None else Path(exposure_table),
         )
         with self._turn():
             engine = self._ready()
@@ -185,6 +210,11 @@ class Matcher:
         """Every object, as an Arrow table."""
         with self._turn():
             return pa.concat_tables(object_tables(self._ready().store))
+
+    def light_curves(self) -> pa.Table:
+        """Every object's detections, forced points and limits."""
+        with self._turn():
+            return pa.concat_tables(LightCurves([self._ready().store]).tables())
 
     def exposures(self) -> pa.Table:
         """Each exposure's offset, as `export --exposures` lists them."""

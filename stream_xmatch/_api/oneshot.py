@@ -13,7 +13,8 @@ from stream_xmatch._core.detections import Reject
 from stream_xmatch._core.proofs import PROOFS
 from stream_xmatch._core.settings import Settings
 from stream_xmatch._engine.astrometry.report import calibration_of
-from stream_xmatch._io.options import JOINS, ReadOptions
+from stream_xmatch._io.options import JOINS, ReadOptions, choices
+from stream_xmatch._io.surveys.survey import Survey
 from stream_xmatch._io.unused import warn_of_unused_options
 from stream_xmatch._run.match.catalog import Catalog, gather
 from stream_xmatch._run.match.given import Given
@@ -107,6 +108,9 @@ def match(
     join: str = "all",
     with_columns: bool = False,
     prove: bool = False,
+    surveys: Sequence[Survey] = (),
+    carry: str | Sequence[str] = (),
+    zero_point: float | None = None,
 ) -> Match:
     """Finds the best partition of the catalogs' detections into objects.
 
@@ -120,14 +124,24 @@ def match(
 
     `join` chooses the objects of `Match.joined`: "all", those "shared" by every catalog, or those of the "first".
     With `with_columns`, `Match.detections` has the catalogs' own columns too. With `prove`, far more time may go
-    into proofs.
+    into proofs. `surveys`, `carry` and `zero_point` are as for a `Matcher`.
     """
     if not catalogs:
         raise InputError("match needs at least one catalog")
     if join not in JOINS:
         raise SettingsError(f"join must be one of {', '.join(JOINS)}, not {join!r}")
     settings = settings or Settings()
-    read = ReadOptions(columns=columns or {}, sigma=sigma, epoch=epoch, frame=frame, error_kind=error_kind, table=table)
+    read = ReadOptions(
+        columns=columns or {},
+        sigma=sigma,
+        epoch=epoch,
+        frame=frame,
+        error_kind=error_kind,
+        table=table,
+        surveys=tuple(surveys),
+        carry=tuple(choices(carry)),
+        zero_point=zero_point,
+    )
     gathered = gather(catalogs, read, names)
     run = Run(gathered, settings, read, [with_columns or not catalog.can_be_read_again for catalog in gathered], prove)
     rejects: list[Reject] = []

@@ -13,6 +13,7 @@ from stream_xmatch._base.errors import InputError, StoreError
 from stream_xmatch._core.ids import canonical
 from stream_xmatch._engine.astrometry.report import calibration_of
 from stream_xmatch._store.exposures import stored_exposures
+from stream_xmatch._store.light_curves import LightCurves
 from stream_xmatch._store.queries import Cone
 from stream_xmatch._store.store import Store
 from stream_xmatch._store.stores import open_stores
@@ -78,7 +79,7 @@ class StoreReader:
             return objects_table(self._open(), self._resolve(id, kind))
 
     def light_curve(self, id: int | str, *, kind: str | None = None) -> pa.Table:
-        """The detections of `object(id)` in order of time, with their `band`, `flux_njy` and `flux_err_njy`."""
+        """The detections, forced points and limits of `object(id)`, in order of time."""
         with self._lock:
             return light_curve_table(self._open(), self._resolve(id, kind))
 
@@ -91,6 +92,11 @@ class StoreReader:
         """Every object."""
         with self._lock:
             return pa.concat_tables(object_tables(*self._open()))
+
+    def light_curves(self) -> pa.Table:
+        """Every object's detections, forced points and limits."""
+        with self._lock:
+            return pa.concat_tables(LightCurves(self._open()).tables())
 
     def exposures(self) -> pa.Table:
         """Each exposure's offset, as `export --exposures` lists them."""

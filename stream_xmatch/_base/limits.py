@@ -40,3 +40,5 @@ DEFAULT_TILE_ORDER, MAX_TILE_ORDER = 5, 16
 DEFAULT_PARTITIONS, MAX_PARTITIONS = 17, 10_000
 # A patch of junk: this many detections of one exposure in a square arcminute, and this many times any other's.
 JUNK_DETECTIONS, JUNK_RATIO = 1000, 20
+MAX_CARRIED_FIELDS = 64
+MAX_JSON_ARRAY_BYTES = 256 << 20  # which is read whole

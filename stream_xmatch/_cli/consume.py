@@ -81,5 +81,9 @@ def command(
         serve(store, engine, source, batcher, delivery, [source.watch(), publisher.watch()], metrics)
         counters, run.finished = engine.counters, source.at_end()
         service.conclude(asdict(counters), summary(engine, delivery, time.monotonic() - began))
-        if run.finished and counters.rejected and not counters.stored + counters.known:
+        if (
+            run.finished
+            and counters.rejected
+            and not counters.stored + counters.known + counters.points + counters.points_known
+        ):
             raise InputError(f"nothing that was read is usable; the reasons are in {delivery.rejects_go_to}")

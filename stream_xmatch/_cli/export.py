@@ -42,6 +42,7 @@ def check_outputs(*tables: Path | None) -> None:
 @states_option
 @click.option("--detections", type=_FILE, help="Table of each detection with its object.")
 @click.option("--objects", type=_FILE, help="Table of the objects.")
+@click.option("--light-curves", type=_FILE, help="Table of every object's detections, forced points and limits.")
 @click.option("--exposures", type=_FILE, help="Table of each exposure's offset, with its error.")
 @click.option(
     "--snapshot",
@@ -53,6 +54,7 @@ def command(
     states: tuple[Path, ...],
     detections: Path | None,
     objects: Path | None,
+    light_curves: Path | None,
     exposures: Path | None,
     snapshot: Path | None,
 ) -> None:
@@ -68,12 +70,15 @@ def command(
     from stream_xmatch._events.snapshot import write_snapshot
     from stream_xmatch._io.writers.tables import write_tables
     from stream_xmatch._store.exposures import stored_exposures
+    from stream_xmatch._store.light_curves import LightCurves
     from stream_xmatch._store.stores import open_stores
     from stream_xmatch._store.tables import detection_tables, object_tables
 
-    if not (detections or objects or exposures or snapshot):
-        raise click.UsageError("give --detections FILE, --objects FILE, --exposures FILE or --snapshot FOLDER")
-    check_outputs(detections, objects, exposures)
+    if not (detections or objects or light_curves or exposures or snapshot):
+        raise click.UsageError(
+            "give --detections FILE, --objects FILE, --light-curves FILE, --exposures FILE or --snapshot FOLDER"
+        )
+    check_outputs(detections, objects, light_curves, exposures)
     with tidy_on_sigterm(), open_stores(states) as stores:
         if detections:
             write_tables(detection_tables(*stores), detections)
@@ -81,6 +86,9 @@ def command(
         if objects:
             write_tables(object_tables(*stores), objects)
             click.echo(f"Wrote {sum(store.totals.objects for store in stores):,} objects to {objects}.")
+        if light_curves:
+            write_tables(LightCurves(stores).tables(), light_curves)
+            click.echo(f"Wrote the light curves to {light_curves}.")
         if exposures:
             write_tables([table := stored_exposures(stores)], exposures)
             click.echo(f"Wrote the offsets of {len(table):,} exposures, or parts of them, to {exposures}.")

@@ -13,7 +13,15 @@ from stream_xmatch._cli.options import Function, option, stack
 from stream_xmatch._io.options import BY_FILE, FIELDS, ReadOptions, is_named, scoped
 
 _PACKETS: dict[str, dict[str, Any]] = {
-    "with_history": {"is_flag": True, "help": "Also take the earlier detections that each alert carries."},
+    "with_history": {
+        "is_flag": True,
+        "help": "Also take each alert's earlier detections, upper limits and forced photometry.",
+    },
+    "carry": {
+        "multiple": True,
+        "metavar": "FIELD",
+        "help": "A column or an alert's field to keep in exports. Repeatable.",
+    },
     "schema_registry": {"metavar": "URL", "help": "Confluent schema registry for Rubin packets."},
     "schema_dir": {
         "type": click.Path(exists=True, file_okay=False, path_type=Path),
@@ -52,6 +60,12 @@ _TABLES: dict[str, dict[str, Any]] = {
         "multiple": True,
         "metavar": "[FILE:]NAME",
         "help": "Name or number of a table, in a file of several, or 'all'. Those chosen are read as one. Repeatable.",
+    },
+    "forced": {"is_flag": True, "help": "The tables are forced photometry, whose rows measure no position."},
+    "zero_point": {"type": float, "metavar": "MAG", "help": "The AB magnitude of one count, for fluxes in counts."},
+    "exposure_table": {
+        "type": click.Path(exists=True, dir_okay=False, path_type=Path),
+        "help": "Table of each file's or exposure's time, band and zero point.",
     },
     "encoding": {"metavar": "NAME", "help": "Encoding of text files that are not UTF-8 or UTF-16, such as cp1251."},
 }
@@ -132,7 +146,7 @@ def _read_options(flags: dict[str, dict[str, Any]]) -> Callable[[Function], Func
             given = {key: values.pop(key) for key in flags}
             columns = _columns(given.pop("column", ()))
             given |= {flag: _by_file(flag, given.get(flag, ())) for flag in BY_FILE}
-            read = ReadOptions(columns=columns, **given)
+            read = ReadOptions(columns=columns, surveys=click.get_current_context().meta.get("alerts", ()), **given)
             _check_scopes(read)
             return function(read=read, **values)
 

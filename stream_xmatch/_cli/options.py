@@ -11,6 +11,7 @@ import click
 
 from stream_xmatch._base.errors import SettingsError
 from stream_xmatch._core.settings import AUTO, ERRORS, PRIORS, Settings
+from stream_xmatch._io.surveys.survey import from_table
 
 Function = Callable[..., Any]
 
@@ -46,6 +47,12 @@ def _load_config(ctx: click.Context, _: click.Parameter, path: Path | None) -> N
     ctx.meta["surveys"] = config.pop("surveys", {})
     if not isinstance(ctx.meta["surveys"], dict):
         raise SettingsError(f"{path}: surveys must hold one table for each survey, such as [surveys.ztf]")
+    declared = {
+        name: own.pop("alerts")
+        for name, own in ctx.meta["surveys"].items()
+        if isinstance(own, dict) and "alerts" in own
+    }
+    ctx.meta["alerts"] = tuple(from_table(name, table) for name, table in declared.items())
     ours = _keys(ctx.command)
     defaults = {}
     for key, value in config.items():

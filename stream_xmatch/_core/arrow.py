@@ -86,7 +86,7 @@ def plain(array: Arrow) -> Arrow:
     if isinstance(array, pa.ChunkedArray):
         array = array.chunk(0) if array.num_chunks == 1 else pa.concat_arrays([pa.nulls(0, array.type), *array.chunks])
     if pa.types.is_dictionary(array.type):
-        array = array.dictionary_decode()
+        array = plain(array.dictionary).take(array.indices)
     kind = str(array.type)
     if kind in ("string", "string_view", "null") or "binary" in kind.partition("<")[0]:
         try:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stream_xmatch._base.arrays import Array, Bytes, Floats, Ints
+from stream_xmatch._base.arrays import Array, Bools, Bytes, Floats, Ints
 from stream_xmatch._core.ids import Ids
 from stream_xmatch._core.photometry import PHOTOMETRY
 
@@ -18,6 +18,7 @@ DEFAULT_SURVEY = "table"
 # Bits of `Detections.flags`. They are stored, so their values are fixed.
 SOLAR_SYSTEM = 1
 TAI = 2  # the time is TAI, not UTC
+POINT = 4  # it belongs in a light curve, but measures no position, as with forced photometry or an upper limit
 # `pmra` is on the sky, so cos(dec) is included.
 MOTION = ("pmra", "pmdec", "pmra_err", "pmdec_err")
 
@@ -45,6 +46,7 @@ class Detections:
     flags: Bytes
     motion: Array  # (detections, 4), in the order of MOTION and in mas a year; NaN where none is quoted
     photometry: Array  # PHOTOMETRY records
+    carried: Ids  # the text of a JSON object, with the user's own fields
 
     @classmethod
     def build(
@@ -63,6 +65,7 @@ class Detections:
         survey_object_id: Ids | None = None,
         motion: ArrayLike = np.nan,
         photometry: Array | None = None,
+        carried: Ids | None = None,
     ) -> Detections:
         """Detections of one survey. Scalars are repeated, and errors are round unless `dec_err` is given."""
         size = len(detection_id)
@@ -85,6 +88,7 @@ class Detections:
             flags=column(flags, np.uint8),
             motion=_motions(motion, size),
             photometry=np.zeros(size, PHOTOMETRY) if photometry is None else photometry,
+            carried=Ids.missing(size) if carried is None else carried,
         )
 
     @classmethod
@@ -100,6 +104,10 @@ class Detections:
             pieces = [getattr(part, name) for part in parts]
             columns[name] = Ids.concat(pieces) if isinstance(pieces[0], Ids) else np.concatenate(pieces)
         return cls(tuple(index), survey, **columns)
+
+    @property
+    def are_points(self) -> Bools:
+        return np.asarray(self.flags & POINT != 0)
 
     def __len__(self) -> int:
         return len(self.ra)

@@ -68,6 +68,14 @@ class Ids:
     def __getitem__(self, rows: Array | slice) -> Ids:
         return Ids(self.kinds[rows], self.numbers[rows], None if self.text is None else self.text[rows])
 
+    def or_else(self, others: Ids) -> Ids:
+        """With the others' where these are missing."""
+        return Ids.concat([self, others])[np.arange(len(self)) + len(self) * (self.kinds == MISSING)]
+
+    def only(self, kept: Array) -> Ids:
+        """With the rest missing."""
+        return Ids.concat([self, Ids.missing(1)])[np.where(kept, np.arange(len(self)), -1)]
+
     def values(self) -> list[int | str | None]:
         result = self.numbers.astype(object)
         result[self.kinds == MISSING] = None

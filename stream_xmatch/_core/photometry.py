@@ -9,9 +9,17 @@ from numpy.typing import ArrayLike
 from stream_xmatch._base.arrays import Array, Bools, Floats
 from stream_xmatch._base.limits import MAX_BAND_BYTES
 
-# Signed AB flux in nJy. The error is 0 if there is no flux, and NaN if that is quoted without one. The band is UTF-8.
-PHOTOMETRY = np.dtype([("flux", "<f4"), ("flux_err", "<f4"), ("band", f"S{MAX_BAND_BYTES}")])
+# Signed AB flux in nJy. The error is NaN if that is quoted without one. It is 0 if there is no flux, and then `flux`
+# has any upper limit, or COUNTS. The band is UTF-8. `middle` is in seconds, from the row's time to the middle of its
+# exposure in TAI.
+PHOTOMETRY = np.dtype(
+    [("flux", "<f4"), ("flux_err", "<f4"), ("band", f"S{MAX_BAND_BYTES}"), ("middle", "<f4"), ("marks", "<u4")]
+)
+# Bits of `marks`. They are stored, so their values are fixed. COUNTS have no zero point, and serve only to find blends.
+DIFFERENCE, TOTAL, FORCED, FLAGGED, HAS_MIDDLE, COUNTS = 1, 2, 4, 8, 16, 32
+FLUX_KINDS = (None, "difference", "total")  # by those first two bits
 AB_MAGNITUDE_OF_1_NJY = 31.4
+_DAY_SECONDS = 86400
 _NO_MAGNITUDE = 50  # catalogs write such as 99 and -999 for none
 
 
@@ -31,6 +39,43 @@ def fluxes_of(magnitude: Floats, magnitude_err: Floats) -> tuple[Floats, Floats]
     """In nJy, from AB magnitudes."""
     flux = 10 ** (0.4 * (AB_MAGNITUDE_OF_1_NJY - np.where(np.abs(magnitude) < _NO_MAGNITUDE, magnitude, np.nan)))
     return flux, flux * np.where(magnitude_err < _NO_MAGNITUDE, magnitude_err, np.nan) * (0.4 * math.log(10))
+
+
+def njy_of_a_count(zero_point: Floats) -> Floats:
+    return fluxes_of(zero_point, zero_point)[0]
+
+
+def set_limits(records: Array, limit_njy: Floats) -> None:
+    """Of those that have no flux."""
+    with np.errstate(over="ignore"):
+        limits = np.asarray(limit_njy, np.float32)
+    np.copyto(records["flux"], limits, where=~has_flux(records) & (limits > 0) & np.isfinite(limits))
+
+
+def limits_of(records: Array) -> Array:
+    """With NaN for none."""
+    is_limit = ~has_flux(records) & (records["flux"] > 0) & (records["marks"] & COUNTS == 0)
+    return np.where(is_limit, records["flux"], np.nan)
+
+
+def mark(records: Array, bit: int | Array, where: Bools | bool = True) -> None:
+    records["marks"] |= np.asarray(bit * np.asarray(where), np.uint32)
+
+
+def set_kind(records: Array, kind: int | Array) -> None:
+    """Of those that have a flux or a limit."""
+    mark(records, kind, has_flux(records) | ~np.isnan(limits_of(records)))
+
+
+def set_middles(records: Array, mjd: Floats, mjd_tai: Floats) -> None:
+    known = np.abs(mjd_tai - mjd) < 1000
+    records["middle"] = np.where(known, (mjd_tai - mjd) * _DAY_SECONDS, 0)
+    mark(records, HAS_MIDDLE, known)
+
+
+def middles_of(records: Array, mjd: Floats) -> Floats:
+    """As MJDs in TAI, with NaN for none."""
+    return np.where(records["marks"] & HAS_MIDDLE, mjd + records["middle"].astype(float) / _DAY_SECONDS, np.nan)
 
 
 def bands_of(names: Sequence[str | None]) -> tuple[Array, list[str]]:

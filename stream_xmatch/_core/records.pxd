@@ -27,7 +27,10 @@ cdef packed struct Row:
     float pmra, pmdec, pmra_err, pmdec_err
     float flux, flux_err
     char[BAND_BYTES] band
+    float middle
+    uint32_t marks
     float ra_offset, dec_offset
+    int64_t carried
 
 cdef packed struct Summary:  # OBJECT
     int64_t id, alias

@@ -31,8 +31,10 @@ ROW = _packed(ROW, f4="pmra pmdec pmra_err pmdec_err")
 ROW = np.dtype(ROW.descr + PHOTOMETRY.descr)
 # Its exposure's offset, in arcsec east and north. It is matched at its reported position less that.
 ROW = _packed(ROW, f4="ra_offset dec_offset")
+# The code of the JSON text that holds the fields which it carries, or 0.
+ROW = _packed(ROW, i8="carried")
 # Bits of ROW.flags, above those of `Detections.flags`.
-DUPLICATE, TEXT_ID, TEXT_EXPOSURE, HAS_ALIAS, TEXT_ALIAS = 256, 512, 1024, 2048, 4096
+DUPLICATE, TEXT_ID, TEXT_EXPOSURE, HAS_ALIAS, TEXT_ALIAS, NO_ID = 256, 512, 1024, 2048, 4096, 8192
 
 # A weighted mean (mx, my) in a tangent plane, in arcsec, with its inverse covariance and the sum of members' ln k.
 _FIT = "mx my axx axy ayy chi2 ln_k"

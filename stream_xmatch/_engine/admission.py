@@ -35,7 +35,7 @@ class Admission:
         self.late_fluxes = rows.take(admitted.late_fluxes)
         rows["exposure"][new] = exposure = txn.names.exposures_of(rows, new)
         self._new = new[order_by(exposure)]
-        self.rows, self._flags = rows.take(self._new), rows["flags"]
+        self.rows = rows.take(self._new)
 
     @property
     def known(self) -> int:
@@ -70,5 +70,5 @@ class Admission:
         """Indexes `rows`, and returns all of the batch's rejects."""
         self._lookup.add(self._txn, self._new)
         self._txn.totals.detections += len(self._new)
-        self._txn.names.note_text_columns(self._flags[self._new])
+        self._txn.names.note_columns(self._screened.rows, self._new)
         return self._screened.rejects()

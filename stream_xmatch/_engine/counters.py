@@ -39,6 +39,9 @@ class Counters:
     by_assignment: int = 0
     by_program: int = 0
     unopposed: int = 0
+    # Forced photometry and limits.
+    points: int = 0
+    points_known: int = 0
 
     def __add__(self, other: "Counters") -> "Counters":
         return Counters(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
@@ -50,6 +53,8 @@ class Counters:
         return [
             f"detections: {self.stored:,} stored{flagged if self.duplicates or self.solar_system else ''}, "
             f"{self.known:,} already known, {self.rejected:,} rejected",
+            *[f"forced points and limits: {self.points:,} stored, {self.points_known:,} already known"]
+            * bool(self.points + self.points_known),
             f"components: {self.components:,} touched ({paths}), {proofs}",
             f"contests: {self.by_bound:,} settled by a bound, {self.by_assignment:,} by an exact assignment, "
             f"{self.by_program:,} by OR-Tools, and {self.unopposed:,} had no rival",

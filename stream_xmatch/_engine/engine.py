@@ -12,11 +12,11 @@ import numpy as np
 
 from stream_xmatch._base.arrays import Array
 from stream_xmatch._base.errors import SettingsError, StoreError
-from stream_xmatch._core.detections import Batch, Reject
+from stream_xmatch._core.detections import Batch, Detections, Reject
 from stream_xmatch._core.events import EventBlock
 from stream_xmatch._core.records import OBJECT
 from stream_xmatch._core.settings import Model, Settings
-from stream_xmatch._engine import restating
+from stream_xmatch._engine import points, restating
 from stream_xmatch._engine.admission import Admission
 from stream_xmatch._engine.amendment import amend
 from stream_xmatch._engine.arrival import arrive
@@ -30,10 +30,12 @@ from stream_xmatch._engine.learning import drifted
 from stream_xmatch._engine.outcome import Outcome
 from stream_xmatch._engine.review import review
 from stream_xmatch._engine.scatter import ScatterWatch, poor_error
+from stream_xmatch._engine.screening import Screened
 from stream_xmatch._engine.unproved import Unproved, reopen_isolated
 from stream_xmatch._engine.working_set import WorkingSet
 from stream_xmatch._engine.writable_set import WritableSet
 from stream_xmatch._store.queries import Cone
+from stream_xmatch._store.series import add_points
 from stream_xmatch._store.store import OutboxEntry, Store, Transaction
 
 log = logging.getLogger(__name__)
@@ -54,6 +56,7 @@ class Step:
     quiet_arrivals: Array = field(default_factory=lambda: np.empty(0, OBJECT))  # from another store, with no event
     # In a sharded sky, the objects whose reach has changed for another reason than a new detection's own.
     grown: Array = field(default_factory=lambda: np.empty(0, OBJECT))
+    unannounced: Detections | None = None  # new points that no event here tells of
 
 
 class Engine:
@@ -119,7 +122,10 @@ class Engine:
     ) -> Step:
         """Works a step out into `txn`, and commits nothing."""
         self._held.begin(self.store.totals, txn.totals)
-        counters = Counters(received=len(batch.detections) + len(batch.rejects))
+        is_seam = self._sharded and txn.totals.partition == txn.totals.partitions - 1  # which tiles send positions to
+        parted = points.part(batch, lambda name: is_seam or points.is_stored(self.store, name))
+        batch = parted.detections
+        counters = Counters(received=len(batch.detections) + len(batch.rejects) + len(parted.points.detections))
         admission = Admission(txn, batch, self._calibration, published=published)
         has_learnt = self._lessons.learn(txn, admission.rows)
         is_stale = has_learnt or txn.model.object_density != self.store.model.object_density
@@ -137,7 +143,9 @@ class Engine:
         if work.touched.any():
             told = None if batch.densities is None else batch.densities[admission.sources]
             review(work, replace(self._effort, hurried=True), counters, told)
-        rejects = admission.finish()
+        rejects, unannounced = admission.finish(), None
+        if len(parted.points.detections):
+            unannounced = self._add_points(txn, work, parted.points, counters, rejects)
         counters.stored, counters.known, counters.rejected = len(admission.rows), admission.known, len(rejects)
         self._held.note(work)
         self._offsets.note(work)
@@ -147,7 +155,21 @@ class Engine:
         else:
             self._scatter.note_misses(work)
             self._scatter.note(work)
-        return self._conclude(txn, work, self._effort, counters, rejects, received_at_ms)
+        return replace(
+            self._conclude(txn, work, self._effort, counters, rejects, received_at_ms), unannounced=unannounced
+        )
+
+    def _add_points(
+        self, txn: Transaction, work: WritableSet, batch: Batch, counters: Counters, rejects: list[Reject]
+    ) -> Detections:
+        """Returns the new ones whose source no object here holds."""
+        screened = Screened(txn.model, txn.names, batch, self._calibration)
+        txn.model = work.model = screened.model
+        rejects += screened.rejects()
+        new = np.flatnonzero(add_points(txn, screened.rows))
+        txn.names.note_columns(screened.rows, new)
+        counters.points, counters.points_known = len(new), len(screened.rows) - len(new)
+        return batch.detections[screened.source[new[points.announce(work, screened.rows.take(new)) < 0]]]
 
     def steps(self, batch: Batch) -> Iterator[Step]:
         """A step, with any mending before and after it."""

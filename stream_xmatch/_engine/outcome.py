@@ -95,7 +95,8 @@ class Outcome:
         for name in ("axx", "chi2", "vxx"):
             restated[refitted] |= ~np.isclose(objects[name][refitted], before[name][refitted], rtol=1e-6, atol=1e-6)
         restated &= ~work.transferred | (objects["members"] > 0)  # one that leaves is its next owner's to publish
-        slots = np.flatnonzero(((added > 0) | self._rewritten | restated) & (objects["id"] > 0))
+        points = np.bincount(work.point_slots, minlength=size)
+        slots = np.flatnonzero(((added + points > 0) | self._rewritten | restated) & (objects["id"] > 0))
         slots = slots[np.argsort(objects["id"][slots])]
 
         split_from, merged_into = np.zeros(size, np.int64), np.zeros(size, np.int64)
@@ -108,6 +109,7 @@ class Outcome:
         changes = np.empty(len(slots), encode.CHANGE)
         changes["slot"], changes["members"], changes["proof"] = slots, before["members"][slots], proofs[slots]
         changes["added"], changes["removed"], changes["rescored"] = added[slots], removed[slots], rescored[slots]
+        changes["points"] = points[slots]
         changes["split_from"], changes["merged_into"] = split_from[slots], merged_into[slots]
         ended = np.where(merged_into[slots] > 0, EventType.MERGED, EventType.UPDATED)
         changes["type"] = np.where(before["version"][slots] == 0, EventType.CREATED, ended)
@@ -124,21 +126,23 @@ class Outcome:
     def _entries(self) -> encode.Entries:
         work = self._work
         ids = np.append(self._objects["id"], 0)  # the last stands for no object
-        rows = np.concatenate([self._added, self._removed, self._rescored])
-        holder = np.concatenate([work.owner[self._added], work.origin[self._removed], work.owner[self._rescored]])
-        other = np.concatenate([work.origin[self._added], work.owner[self._removed], work.owner[self._rescored]])
+        known = join([self._rows, work.points], ROW) if len(work.points) else self._rows
+        rows = np.concatenate([self._added, self._removed, self._rescored, np.arange(len(self._rows), len(known))])
+        stayed = np.concatenate([work.owner[self._rescored], work.point_slots])
+        holder = np.concatenate([work.owner[self._added], work.origin[self._removed], stayed])
+        other = np.concatenate([work.origin[self._added], work.owner[self._removed], stayed])
         order = order_by(ids[holder])
         items = np.full(len(rows) * encode.ENTRY.itemsize // 8, -1).view(encode.ENTRY)
         items["row"] = rows = rows[order]
-        items["other"], items["survey"] = ids[other[order]], work.rows["survey"][rows]
-        text, flags = [name.encode() for name in work.model.surveys], work.rows["flags"][rows]
+        items["other"], items["survey"] = ids[other[order]], known["survey"][rows]
+        text, flags = [name.encode() for name in work.model.surveys], known["flags"][rows]
         for name, flag in (("id", TEXT_ID), ("exposure_id", TEXT_EXPOSURE), ("alias", TEXT_ALIAS)):
             at = np.flatnonzero(flags & flag)
             if len(at):
-                codes, index = np.unique(work.rows[name][rows[at]], return_inverse=True)
+                codes, index = np.unique(known[name][rows[at]], return_inverse=True)
                 items[name][at] = len(text) + index
                 text += work.names.decode(codes)
-        return encode.Entries(items, self._rows, work.sky, text)
+        return encode.Entries(items, known, work.sky, text)
 
     def events(self, first_sequence: int, times_ms: tuple[int, int] | None) -> EventBlock:
         work, slots = self._work, self._changes["slot"]

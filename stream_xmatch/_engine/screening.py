@@ -14,7 +14,7 @@ from stream_xmatch._core.detections import MOTION, SOLAR_SYSTEM, TAI, Batch, Det
 from stream_xmatch._core.ids import MISSING, TEXT, Ids, is_unfit
 from stream_xmatch._core.objective import covariances
 from stream_xmatch._core.photometry import photometry_in
-from stream_xmatch._core.records import HAS_ALIAS, ROW, TEXT_ALIAS, TEXT_EXPOSURE, TEXT_ID
+from stream_xmatch._core.records import HAS_ALIAS, NO_ID, ROW, TEXT_ALIAS, TEXT_EXPOSURE, TEXT_ID
 from stream_xmatch._core.settings import Model
 from stream_xmatch._core.sky import survey_setting, wrapped
 from stream_xmatch._engine.calibration import Calibration
@@ -35,29 +35,35 @@ def _as_json(detections: Detections, row: int) -> bytes:
     return json.dumps(record).encode()
 
 
-def unusable_rows(detections: Detections, model: Model) -> list[tuple[Bools, str, Callable[[int], str]]]:
-    """For each kind of fault: the rows that have it, its code, and a row's reason. `model` knows their surveys."""
+def unusable_rows(
+    detections: Detections, model: Model, routed: bool = False
+) -> list[tuple[Bools, str, Callable[[int], str]]]:
+    """For each kind of fault: the rows that have it, its code, and a row's reason. `model` knows their surveys.
+
+    A point of a light curve needs no position if it names its source, unless it is to be `routed`.
+    """
     d = detections
     faults: list[tuple[Bools, str, Callable[[int], str]]] = []
 
-    def check_ids(name: str, ids: Ids, required: bool) -> None:
-        if required:
-            faults.append((ids.kinds == MISSING, "id", lambda _: f"{name} is missing"))
+    def check_ids(name: str, ids: Ids, required: Bools | bool) -> None:
+        faults.append(((ids.kinds == MISSING) & required, "id", lambda _: f"{name} is missing"))
         if ids.text is not None:
             unfit = np.array([is_unfit(text) for text in ids.text], bool)
             faults.append((unfit, "id", lambda _: f"{name} is over {MAX_ID_BYTES} bytes, or is not valid Unicode"))
 
+    measured = ~d.are_points
     unnamed = np.array([name not in model.surveys for name in d.surveys], bool)[d.survey]
     faults.append((unnamed, "id", lambda _: f"the survey's name is empty, over {MAX_ID_BYTES} bytes or not Unicode"))
-    check_ids("detection_id", d.detection_id, required=True)
+    check_ids("detection_id", d.detection_id, required=measured)
     check_ids("exposure_id", d.exposure_id, required=True)
     check_ids("the survey's object id", d.survey_object_id, required=False)
     fallback = np.array([name in model.surveys and model.surveys[name].missing_error > 0 for name in d.surveys], bool)
-    missing = np.isnan(d.ra_err) | np.isnan(d.dec_err)
-    least, greatest = np.fmin(d.ra_err, d.dec_err), np.fmax(d.ra_err, d.dec_err)
+    missing = (np.isnan(d.ra_err) | np.isnan(d.dec_err)) & measured
+    least, greatest = (np.where(measured, extreme(d.ra_err, d.dec_err), 1) for extreme in (np.fmin, np.fmax))
+    needs_position = measured | (d.survey_object_id.kinds == MISSING) | routed
     return [
         *faults,
-        (~np.isfinite(d.ra) | ~np.isfinite(d.dec), "position", lambda _: "the position is missing or not finite"),
+        (~np.isfinite(d.ra + d.dec) & needs_position, "position", lambda _: "the position is missing or not finite"),
         (np.abs(d.dec) > 90, "position", lambda i: f"declination {d.dec[i]} is beyond 90 degrees"),
         (np.abs(d.ra) > 720, "position", lambda i: f"RA {d.ra[i]} is not an angle in degrees"),
         (missing & ~fallback[d.survey], "error", lambda _: "the position error is missing; --missing-error gives one"),
@@ -113,6 +119,7 @@ def quoted_rows(detections: Detections, model: Model) -> Array:
     rows["flags"] = (
         d.flags & (SOLAR_SYSTEM | TAI)
         | (d.detection_id.kinds == TEXT) * TEXT_ID
+        | (d.detection_id.kinds == MISSING) * NO_ID
         | (d.exposure_id.kinds == TEXT) * TEXT_EXPOSURE
         | (d.survey_object_id.kinds != MISSING) * HAS_ALIAS
         | (d.survey_object_id.kinds == TEXT) * TEXT_ALIAS
@@ -127,7 +134,10 @@ def quoted_rows(detections: Detections, model: Model) -> Array:
 
 
 class Screened:
-    """`rows` are the batch's usable detections, and `source` their places in it. `published` ones are past limits."""
+    """`rows` are the batch's usable detections, and `source` their places in it. `published` ones are past limits.
+
+    It takes either detections or points, and no mix of them.
+    """
 
     def __init__(
         self, model: Model, names: Names, batch: Batch, calibration: Calibration, *, published: bool = False
@@ -144,14 +154,14 @@ class Screened:
         self.model = model = calibration.admitting(model, d)
         rows = quoted_rows(d, model)
         limited = not published and any(survey.max_error for survey in model.surveys.values())
-        for check in (errors_out_of_range, _too_poor) if limited else (errors_out_of_range,):
+        for check in (errors_out_of_range, _too_poor)[: 0 if d.are_points.any() else 1 + limited]:
             faulty, reason = check(rows, model)
             if faulty.any():
                 self.set_aside(np.flatnonzero(faulty), "error", reason)
                 self.source, d, rows = self.source[~faulty], d[~faulty], rows.compress(~faulty)
         for name, ids in (("id", d.detection_id), ("exposure_id", d.exposure_id), ("alias", d.survey_object_id)):
             rows[name] = names.encode(ids)
-        self.rows = rows
+        rows["carried"], self.rows = names.encode(d.carried), rows
 
     def set_aside(self, faulty: Ints, code: str, reason: Callable[[int], str]) -> None:
         """Some of `rows`, which stay there."""

@@ -66,6 +66,7 @@ class WorkingSet:
         self._rows, self._sky, self._scores = np.empty(0, ROW), np.empty(0, SKY), np.empty(0, SCORE)
         self._home, self._heir, self._owner, self._origin = np.empty((4, 0), np.int64)
         self._opened, self._surrounded, self._touched, self._transferred = np.empty((4, 0), bool)
+        self.points, self.point_slots = np.empty(0, ROW), np.empty(0, np.int64)  # new ones, for these objects' events
         self._matched, self._amended = np.empty((2, 0), bool)
 
     @classmethod

@@ -79,6 +79,10 @@ class WritableSet(WorkingSet):
     def set_scores(self, rows: Ints, scores: Array) -> None:
         self._scores.put(rows, scores)
 
+    def announce(self, points: Array, slots: Ints) -> None:
+        """Has objects' events tell of new forced points and limits."""
+        self.points, self.point_slots, self._touched[slots] = points, slots, True
+
     def edit(self, rows: Ints, edited: Array) -> None:
         """Replaces opened rows. An object in which that moves a member or changes its errors is restated."""
         sky = place(edited, self.model)

@@ -10,7 +10,7 @@ from stream_xmatch._core.records cimport BAND_BYTES, Description, Row, Sky, Summ
 import numpy as np
 
 from stream_xmatch._base.arrays import offsets
-from stream_xmatch._core import detections, records
+from stream_xmatch._core import detections, photometry, records
 from stream_xmatch._core.proofs import PROOFS
 
 
@@ -21,23 +21,26 @@ cdef enum:
     ENTRIES_PER_EVENT = 500  # a larger change goes out as several versions, so that none outgrows a Kafka message
     # The most that each takes, apart from text.
     EVENT_BYTES = 336
-    ENTRY_BYTES = 240
+    ENTRY_BYTES = 400
 
 cdef enum:  # an event's lists
-    ADDED, REMOVED, RESCORED
+    ADDED, REMOVED, RESCORED, POINTS
 
 cdef int TAI = detections.TAI, DUPLICATE = records.DUPLICATE, HAS_ALIAS = records.HAS_ALIAS
-cdef int PROVED = records.PROVED, SOLAR = records.SOLAR
+cdef int PROVED = records.PROVED, SOLAR = records.SOLAR, NO_ID = records.NO_ID
+cdef unsigned KINDS = photometry.DIFFERENCE | photometry.TOTAL, FORCED = photometry.FORCED, FLAGGED = photometry.FLAGGED
+cdef unsigned HAS_MIDDLE = photometry.HAS_MIDDLE, COUNTS = photometry.COUNTS
 
 cdef packed struct Change:  # encode.CHANGE
-    int64_t slot, type, members, added, removed, rescored, split_from, merged_into, proof
+    int64_t slot, type, members, added, removed, rescored, split_from, merged_into, proof, points
 
 cdef packed struct Entry:  # encode.ENTRY
     int64_t row, other, survey, id, exposure_id, alias
 
 
 cdef inline int64_t _event_count(const Change *change) noexcept nogil:
-    return max(1, (change.added + change.removed + change.rescored + ENTRIES_PER_EVENT - 1) // ENTRIES_PER_EVENT)
+    cdef int64_t entries = change.added + change.removed + change.rescored + change.points
+    return max(1, (entries + ENTRIES_PER_EVENT - 1) // ENTRIES_PER_EVENT)
 
 
 def event_counts(const Change[::1] changes):
@@ -117,8 +120,8 @@ cdef class _Output:
 cdef class _EventWriter:
     cdef _Output out
     cdef int64_t[::1] bounds
-    cdef Py_ssize_t events, entries_used, proof_texts
-    cdef Py_ssize_t[3] lists  # the entries at which those of the present event begin
+    cdef Py_ssize_t events, entries_used, proof_texts, kind_texts
+    cdef Py_ssize_t[4] lists  # the entries at which those of the present event begin
     cdef const Entry[::1] entries
     cdef const Row[::1] rows
     cdef const Sky[::1] sky
@@ -132,16 +135,18 @@ cdef class _EventWriter:
         self.step, self.first_sequence, self.counts = stamp.step, stamp.first_sequence, stamp.counts
         self.received_at_ms, self.decided_at_ms = stamp.times_ms or (-1, -1)
         text, self.proof_texts = [*entries.text, *map(str.encode, PROOFS)], len(entries.text)
+        self.kind_texts = len(text)
+        text += [(kind or "").encode() for kind in photometry.FLUX_KINDS]
         lengths = np.array([*map(len, text), 0])  # the last stands for no text
         self.text, self.text_bounds = b"".join(text), offsets(lengths)
-        names = ("survey", "id", "exposure_id", "alias", "survey", "id")  # two come again with the photometry
-        text_bytes = sum([lengths[entries.items[name]].sum() for name in names])
+        times = {"survey": 3, "id": 3, "exposure_id": 2, "alias": 2}  # that an entry may spell each out
+        text_bytes = sum([count * lengths[entries.items[name]].sum() for name, count in times.items()])
         self.out, self.bounds = _Output(), np.zeros(events + 1, np.int64)
         self.out.data = np.empty(events * EVENT_BYTES + len(self.entries) * ENTRY_BYTES + text_bytes, np.uint8)
 
     cdef void change(self, const Change *change, const Summary *obj, const Description *description) noexcept nogil:
         cdef int64_t pieces = _event_count(change), members = change.members, kind, room, count
-        cdef int64_t[3] left = [change.added, change.removed, change.rescored]
+        cdef int64_t[4] left = [change.added, change.removed, change.rescored, change.points]
         for piece in range(pieces):
             kind = change.type if piece == (0 if change.type == CREATED else pieces - 1) else <int64_t>UPDATED
             self.out.integer(kind)
@@ -150,10 +155,13 @@ cdef class _EventWriter:
             self.out.integer(self.step)
             self.out.integer(self.first_sequence + self.events * self.counts)
             room = ENTRIES_PER_EVENT
-            for which in range(3):
+            for which in range(4):
                 self.lists[which] = self.entries_used
                 count = min(left[which], room)
-                self.entry_list(which, count)
+                if which == POINTS:
+                    self.entries_used += count
+                else:
+                    self.entry_list(which, count)
                 left[which] -= count
                 room -= count
                 members += count if which == ADDED else -count if which == REMOVED else 0
@@ -166,6 +174,7 @@ cdef class _EventWriter:
             self.photometry_list()
             self.out.present(True)
             self.name(0, self.proof_texts + change.proof)
+            self.point_list()
             self.events += 1
             self.bounds[self.events] = self.out.size
 
@@ -243,9 +252,18 @@ cdef class _EventWriter:
         self.out.single_or_null(description.object_density)
         self.out.single_or_null(description.pair_density)
 
+    cdef inline bint stays(self, Py_ssize_t entry) noexcept nogil:
+        return not self.lists[REMOVED] <= entry < self.lists[RESCORED]
+
     cdef inline bint has_photometry(self, Py_ssize_t entry) noexcept nogil:
         cdef const Row *row = &self.rows[self.entries[entry].row]
-        return (row.flux_err != 0 or row.band[0] != 0) and not self.lists[REMOVED] <= entry < self.lists[RESCORED]
+        return (row.flux_err != 0 or row.band[0] != 0) and self.stays(entry) and entry < self.lists[POINTS]
+
+    cdef inline bint is_point(self, Py_ssize_t entry) noexcept nogil:
+        cdef const Row *row = &self.rows[self.entries[entry].row]
+        if entry >= self.lists[POINTS]:
+            return True
+        return (row.flux_err != 0 or row.flux != 0 or row.marks != 0) and self.stays(entry)
 
     cdef void photometry_list(self) noexcept nogil:
         cdef Py_ssize_t count = 0
@@ -255,13 +273,44 @@ cdef class _EventWriter:
             self.out.integer(count)
             for i in range(self.lists[ADDED], self.entries_used):
                 if self.has_photometry(i):
-                    self.photometry(&self.entries[i], &self.rows[self.entries[i].row])
+                    self.photometry_entry(&self.entries[i], &self.rows[self.entries[i].row])
         self.out.integer(0)
 
-    cdef void photometry(self, const Entry *entry, const Row *row) noexcept nogil:
-        cdef Py_ssize_t size = 0
+    cdef void photometry_entry(self, const Entry *entry, const Row *row) noexcept nogil:
         self.name(0, entry.survey)
         self.name(row.id, entry.id)
+        self.brightness(row)
+
+    cdef void point_list(self) noexcept nogil:
+        cdef Py_ssize_t count = 0
+        for i in range(self.lists[ADDED], self.entries_used):
+            count += self.is_point(i)
+        if count:
+            self.out.integer(count)
+            for i in range(self.lists[ADDED], self.entries_used):
+                if self.is_point(i):
+                    self.point(&self.entries[i], &self.rows[self.entries[i].row], i < self.lists[POINTS])
+        self.out.integer(0)
+
+    cdef void point(self, const Entry *entry, const Row *row, bint is_detection) noexcept nogil:
+        self.name(0, entry.survey)
+        self.out.byte(is_detection)
+        if self.out.present(not row.flags & NO_ID):
+            self.name(row.id, entry.id)
+        self.name(row.exposure_id, entry.exposure_id)
+        if self.out.present(row.flags & HAS_ALIAS != 0):
+            self.name(row.alias, entry.alias)
+        self.out.real_or_null(row.mjd)
+        self.out.real_or_null(row.mjd + <double>row.middle / 86400 if row.marks & HAS_MIDDLE else NAN)
+        self.brightness(row)
+        self.out.single_or_null(row.flux if row.flux_err == 0 and row.flux > 0 and not row.marks & COUNTS else NAN)
+        if self.out.present(row.marks & KINDS != 0):
+            self.name(0, self.kind_texts + (row.marks & KINDS))
+        self.out.byte(row.marks & FORCED != 0)
+        self.out.byte(row.marks & FLAGGED != 0)
+
+    cdef void brightness(self, const Row *row) noexcept nogil:
+        cdef Py_ssize_t size = 0
         while size < BAND_BYTES and row.band[size]:
             size += 1
         if self.out.present(size > 0):

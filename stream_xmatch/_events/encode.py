@@ -10,7 +10,18 @@ from stream_xmatch._events.avro_writer import event_counts, write_events
 from stream_xmatch._events.versions import FIELDS
 
 # One object's change. The counts are of its entries, and `members` is its size before.
-_CHANGE_FIELDS = "slot", "type", "members", "added", "removed", "rescored", "split_from", "merged_into", "proof"
+_CHANGE_FIELDS = (
+    "slot",
+    "type",
+    "members",
+    "added",
+    "removed",
+    "rescored",
+    "split_from",
+    "merged_into",
+    "proof",
+    "points",
+)
 CHANGE = np.dtype([(name, "i8") for name in _CHANGE_FIELDS])
 # An item of an event's lists. `other` is the object that it came from or went to. The names index `Entries.text`,
 # and are -1 for an integer id.
@@ -19,7 +30,7 @@ ENTRY = np.dtype([(name, "i8") for name in ("row", "other", "survey", "id", "exp
 
 @dataclass(frozen=True)
 class Entries:
-    """For each change in turn, its added, removed and rescored detections."""
+    """For each change in turn, its added, removed and rescored detections, and its new forced points and limits."""
 
     items: Array
     rows: Array

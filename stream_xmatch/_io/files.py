@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
@@ -26,6 +26,7 @@ from stream_xmatch._io.sources import Packet, Table
 from stream_xmatch._io.tables.finder import flag_for
 
 _GROUP_PACKETS, _GROUP_BYTES = 256, 16 << 20
+_FOR_PACKETS = ("survey", "surveys", "with_history", "carry", "schema_registry", "schema_dir")
 _MESSAGE_BYTES = 500_000  # half of what a broker accepts by default
 
 
@@ -43,10 +44,9 @@ class Message:
 
 
 @lru_cache(maxsize=8)
-def _decoder(survey: str | None, with_history: bool, registry: str | None, folder: Path | None) -> MessageDecoder:
+def _decoder(**options: Any) -> MessageDecoder:
     """Shared between files, since a folder holds thousands of packets with one schema."""
-    read = ReadOptions(survey=survey, with_history=with_history, schema_registry=registry, schema_dir=folder)
-    return MessageDecoder(read)
+    return MessageDecoder(ReadOptions(**options))
 
 
 class _File:
@@ -55,7 +55,7 @@ class _File:
     def __init__(self, path: Path, read: ReadOptions) -> None:
         self.path, self.read = Path(path), read
         self.bytes_done = self._tables = 0
-        self.decoder = _decoder(read.survey, read.with_history, read.schema_registry, read.schema_dir)
+        self.decoder = _decoder(**{key: getattr(read, key) for key in _FOR_PACKETS}, sigma=read.value("sigma"))
 
     def parts(self) -> Iterator[list[Packet] | Piece]:
         """Groups of packets, and pieces of tables."""
@@ -118,6 +118,7 @@ class _File:
         from stream_xmatch._io.tables import delimited, jsonl, votable
 
         readers = {"text": delimited.read_delimited, "jsonl": jsonl.read_json_lines, "votable": votable.read_votable}
+        readers["json"] = jsonl.read_json_array
         yield from ((piece, None) for piece in readers[table.format](table.stream, self.read, table.name))
 
     def pieces(self) -> Iterator[Piece]:
@@ -130,7 +131,8 @@ class _File:
             packets = packets[piece.records :]
 
     def _first_piece(self, packets: list[Packet]) -> Piece:
-        self.read.note_effect("with_history")
+        for option in ("with_history", "sigma", *(f"carry {name}" for name in self.read.carry)):
+            self.read.note_effect(option)  # the decoder warns of a field that it cannot carry
         payloads, origins, path = [p.payload for p in packets], [p.origin for p in packets], self.path
         # Thousands of one-packet files may wait for one step, so their bytes are left on disk.
         alone = origins == [_printable(path)] and path.is_file() and path.stat().st_size == len(payloads[0])

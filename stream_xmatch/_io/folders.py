@@ -3,11 +3,13 @@
 import os
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from urllib.parse import unquote
 
 from stream_xmatch._base.errors import InputError
 from stream_xmatch._io import sources
+from stream_xmatch._io.problems import log
 
 _PARTITION = re.compile(r"([A-Za-z_]\w*)=(.*)")
 _PART = re.compile(
@@ -37,7 +39,7 @@ def _folder(folder: Path) -> list[Path]:
     def visit(parent: Path) -> None:
         seen.add(parent.resolve())
         if parts := hats_parts(parent):
-            inputs.extend(parts)
+            inputs.extend(_checked(parent, parts))
             return
         for path in sorted(parent.iterdir(), key=_by_name):
             if path.is_dir() and not path.name.startswith("."):
@@ -82,6 +84,26 @@ def hats_parts(folder: Path) -> list[Path]:
     parts = [path for path in root.glob("Norder=*/**/*") if path.suffix in _PARQUET and path.is_file()]
     visible = [path for path in parts if not path.name.startswith(".")]
     return sorted(visible, key=lambda path: [_by_name(Path(part)) for part in path.parts])
+
+
+def _checked(folder: Path, parts: list[Path]) -> list[Path]:
+    """None of a margin, whose rows are copies of its catalog's."""
+    import pyarrow as pa
+    import pyarrow.parquet
+
+    root = next(parent.parent for parent in parts[0].parents if parent.name.startswith("Norder="))
+    found = _properties(root.parent if root.name == "dataset" else root, "hats.properties", "properties") or {}
+    if found.get("dataproduct_type") == "margin":
+        log.warning("%s is skipped: it is the margin of a HATS catalog, and repeats that catalog's rows", folder)
+        return []
+    # A damaged partition is reported when it is read.
+    with suppress(pa.ArrowException, OSError):
+        rows = sum(pyarrow.parquet.read_metadata(part).num_rows for part in parts)
+        if (stated := found.get("hats_nrows", "")).isdecimal() and int(stated[:20]) != rows:
+            log.warning(
+                "%s has %s rows, and its hats_nrows is %s; is a partition missing?", folder, f"{rows:,}", stated
+            )
+    return parts
 
 
 def hats_position(part: Path) -> dict[str, str]:

@@ -16,7 +16,14 @@ from stream_xmatch._io.options import ReadOptions
 from stream_xmatch._io.problems import shown
 from stream_xmatch._io.tables.arrays import any_to_arrow, to_arrow
 from stream_xmatch._io.tables.blocks import Column
-from stream_xmatch._io.tables.columnar import alert_pieces, arrow_columns, flat_piece, nested_survey
+from stream_xmatch._io.tables.columnar import (
+    alert_pieces,
+    arrow_columns,
+    flat_piece,
+    nested_pieces,
+    nested_survey,
+    sources_in,
+)
 from stream_xmatch._io.tables.convert import Converter
 from stream_xmatch._io.tables.declared import Declared, from_keywords
 
@@ -32,7 +39,10 @@ def table_pieces(table: Any, read: ReadOptions, name: str) -> list[Piece]:
     """
     if hasattr(table, "__arrow_c_stream__") and not hasattr(table, "iloc"):
         table = pa.table(table)
-        if survey := nested_survey(table.schema):
+        table = table.cast(pa.schema(map(_without_views, table.schema), table.schema.metadata))
+        if nested := sources_in(table.schema, read):
+            return [piece for column in nested for piece in nested_pieces([table], column, read, name)]
+        if survey := nested_survey(table.schema, read):
             return list(alert_pieces([table], survey, read, name))
         columns, values = arrow_columns(table.schema, name), table.columns
     else:
@@ -55,6 +65,11 @@ def table_pieces(table: Any, read: ReadOptions, name: str) -> list[Piece]:
     if read.keep_columns:  # Arrow may share the caller's memory, which can change later
         arrays = {i: array.take(arrow.from_ints(np.arange(size))) for i, array in arrays.items()}
     return [flat_piece(converter, arrays, columns, name, 0)]
+
+
+def _without_views(field: Any) -> Any:
+    """Polars hands its text over as views, which few of Arrow's functions take."""
+    return field.with_type(pa.large_string()) if field.type == pa.string_view() else field
 
 
 def _carried(values: Any, size: int) -> arrow.Arrow:

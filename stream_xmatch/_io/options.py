@@ -7,14 +7,17 @@ from pathlib import Path
 from typing import Any
 
 from stream_xmatch._base.errors import SettingsError
-from stream_xmatch._base.limits import MAX_ERROR_ARCSEC, MAX_ID_BYTES, MIN_ERROR_ARCSEC
+from stream_xmatch._base.limits import MAX_CARRIED_FIELDS, MAX_ERROR_ARCSEC, MAX_ID_BYTES, MIN_ERROR_ARCSEC
 from stream_xmatch._io.error_kinds import sigmas_in
 from stream_xmatch._io.frames import frame_in
+from stream_xmatch._io.surveys.presets import PRESETS
+from stream_xmatch._io.surveys.survey import Survey
 
 FIELDS = (
     "detection_id", "exposure_id", "survey_object_id", "survey", "ra", "dec", "sigma", "ra_err", "dec_err", "corr",
     "cov", "err_major", "err_minor", "err_angle", "mjd", "time_scale", "solar_system", "pmra", "pmdec", "pmra_err",
-    "pmdec_err", "forced", "band", "flux", "flux_err", "mag", "mag_err", "sign",
+    "pmdec_err", "forced", "band", "flux", "flux_err", "mag", "mag_err", "sign", "mag_system", "zero_point", "limit",
+    "is_limit", "flux_kind", "flagged", "exposure_time", "mjd_tai",
 )  # fmt: skip
 JOINS = ("all", "shared", "first")  # which objects a joined table has
 _ERROR_FIELDS = ("sigma", "ra_err", "dec_err", "err_major", "err_minor")
@@ -27,7 +30,12 @@ class ReadOptions:
     """A key of `columns`, and a `table`, may start with "FILE:", to hold for that file alone. See `for_file`."""
 
     survey: str | None = None  # of tables and batches that name none
+    surveys: tuple[Survey, ...] = ()  # whose alerts the user has declared
     with_history: bool = False
+    carry: tuple[str, ...] = ()  # fields to keep as they are
+    forced: bool = False  # every row of every table is forced photometry
+    zero_point: float | None = None  # the AB magnitude of one count
+    exposure_table: Path | None = None
     schema_registry: str | None = field(default=None, repr=False)  # the URL may hold a password
     schema_dir: Path | None = None
     # Field -> "NAME", "NAME:UNIT", or "" for none. Of several, the first that a table has is used.
@@ -54,6 +62,14 @@ class ReadOptions:
         for option in BY_FILE:
             for value in self.by_file(option).values():
                 _check(option, value)
+        if len(self.carry) > MAX_CARRIED_FIELDS:
+            raise SettingsError(f"--carry takes at most {MAX_CARRIED_FIELDS} fields")
+        if self.zero_point is not None and not abs(self.zero_point) < 50:
+            raise SettingsError(
+                f"--zero-point must be the AB magnitude of one count, such as 25, not {self.zero_point}"
+            )
+        if not all(isinstance(survey, Survey) for survey in self.surveys):
+            raise SettingsError("surveys must be a list of Survey")
         if self.schema_registry and not self.schema_registry.lower().startswith(("http://", "https://")):
             raise SettingsError("--schema-registry must be a URL that starts with http:// or https://")
         if self.encoding is not None:
@@ -61,6 +77,11 @@ class ReadOptions:
                 "".encode(codecs.lookup(self.encoding).name)  # fails for codecs that are not text encodings
             except LookupError as error:
                 raise SettingsError(f"--encoding: {self.encoding!r} is not a known text encoding") from error
+
+    @property
+    def known_surveys(self) -> tuple[Survey, ...]:
+        """A declaration takes the place of a preset of its name."""
+        return (*self.surveys, *(each for each in PRESETS if each.name not in {own.name for own in self.surveys}))
 
     def by_file(self, option: str) -> Mapping[str, Any]:
         value = getattr(self, option)

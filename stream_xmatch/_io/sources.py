@@ -25,10 +25,11 @@ _COMPRESSED = (".gz", ".bz2", ".xz")
 _SUFFIXES = {
     ".avro", ".tar", ".tgz", ".csv", ".tsv", ".tab", ".txt", ".dat", ".cat", ".ascii", ".ecsv", ".tbl", ".ipac",
     ".jsonl", ".ndjson", ".parquet", ".pq", ".parq", ".fits", ".fit", ".fts", ".vot", ".votable", ".xml",
-    ".mrt", ".ldac",
+    ".mrt", ".ldac", ".ddc",
 }  # fmt: skip
 # Our own events and rejects often lie beside the inputs.
 _OUR_LINES = re.compile(rb'{"type":"\w+","object_id":"\d+","version":|{"origin": ".*?", "code": "')
+_ROWS_IN_JSON = re.compile(rb'(?is)\s*\[\s*{.*"(?:\w:)?ra"')
 _OPENERS: dict[bytes, Callable[[Any], Any]] = {GZIP: gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ\0": lzma.open}
 _OPENERS |= {b"BZh%d1AY" % level: bz2.open for level in range(1, 9)}
 _UNSUPPORTED = {
@@ -51,7 +52,7 @@ class Table:
     """Must be read before the next item is asked for."""
 
     name: str
-    format: str  # parquet, fits, votable, jsonl or text
+    format: str  # parquet, fits, votable, json, jsonl or text
     stream: IO[bytes]
     wrapped: bool  # inside an archive, or compressed
 
@@ -92,6 +93,8 @@ def is_input(name: str, head: Callable[[], bytes]) -> bool:
         return False
     if suffix_of(name) == ".jsonl" and _OUR_LINES.match(head()):
         return False
+    if suffix_of(name) == ".json":  # most such files beside a table describe it
+        return bool(_ROWS_IN_JSON.match(head()))
     return suffix_of(name) in _SUFFIXES or _is_packet(_inflated_head(head()))
 
 
@@ -141,7 +144,9 @@ def _table_format(head: bytes, name: str) -> str:
     text = opening(head)
     if text.startswith("<"):
         return "votable"
-    if text.startswith(("{", "[{", "[\n", "[\r", "\x1e")) or (text and suffix_of(name) in (".jsonl", ".ndjson")):
+    if re.match(r"\[\s*[{\]]", text):
+        return "json"
+    if text.startswith(("{", "[\n", "[\r", "\x1e")) or (text and suffix_of(name) in (".jsonl", ".ndjson")):
         return "jsonl"
     return "text"
 

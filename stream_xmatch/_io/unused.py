@@ -17,6 +17,9 @@ _WHY = {
     "table": "no FITS file or VOTable has such a table",
     "encoding": "no input is text without a byte-order mark",
     "with_history": "no input holds whole alerts",
+    "carry": "no table has such a column",
+    "zero_point": "no table has fluxes in counts that lack one. --column flux=NAME:counts names them",
+    "exposure_table": "it has no time, band or zero point that an input lacks",
 }
 
 
@@ -29,6 +32,10 @@ def _given(read: ReadOptions) -> Iterator[tuple[str, str, str, str]]:
         yield "column", f"column {field}", scope, f"{field}={next(iter(choices(names)), '')}"
     for scope, name in map(table_scope, choices(read.table)):
         yield "table", f"table {name}", scope, name
+    yield from (("carry", f"carry {name}", "", name) for name in read.carry)
+    for option in ("zero_point", "exposure_table"):
+        if (value := getattr(read, option)) is not None:
+            yield option, option, "", str(value)
     if read.encoding:
         yield "encoding", "encoding", "", read.encoding
     if read.with_history:

@@ -17,6 +17,7 @@ from stream_xmatch._store.history import read_history
 from stream_xmatch._store.index import ENTRY, IdLookup, fingerprints
 from stream_xmatch._store.pages import Pages
 from stream_xmatch._store.queries import heirs, parts
+from stream_xmatch._store.series import read_series, stored_sources
 from stream_xmatch._store.store import Store
 
 _EXAMPLES = 3
@@ -106,6 +107,8 @@ def _check(store: Store) -> Iterator[str]:
         yield "a detection is in two objects, and another in none"
     if living != totals.objects:
         yield f"pages hold {living:,} objects, and the totals {totals.objects:,}"
+    if (points := sum(len(read_series(store.db, [each])[0]) for each, _ in stored_sources(store.db))) != totals.points:
+        yield f"light curves hold {points:,} forced points and limits, and the totals {totals.points:,}"
     ended = 0
     for key, _ in store.db.scan(keys.LINEAGE):
         object_id, relation, other = keys.numbers_of(key)

@@ -8,13 +8,14 @@ import pyarrow as pa
 from stream_xmatch._base.arrays import Array, Floats, Groups, Ints, join
 from stream_xmatch._core import arrow
 from stream_xmatch._core.objective import place, priors_of
+from stream_xmatch._core.photometry import FORCED
 from stream_xmatch._core.records import ARCSEC, DUPLICATE, ROW
 from stream_xmatch._core.settings import Model
 from stream_xmatch._core.sky import DAYS_IN_A_YEAR, unit_vectors, vectors_of
 from stream_xmatch._core.summary import describe
 from stream_xmatch._store.queries import histories
 from stream_xmatch._store.store import Store
-from stream_xmatch._store.tables import Source, detection_table, table_of, text_columns_of
+from stream_xmatch._store.tables import Shape, Source, detection_table, table_of
 
 # Sums over the detections of an exposure that had one offset removed. `row` is one of them.
 SUMS = np.dtype([("row", ROW), *((name, "f8") for name in ("count", "weight", "east", "north", "removed", "variance"))])
@@ -41,7 +42,7 @@ def sums_of(rows: Array, left: Floats, has_partner: Array, model: Model) -> Arra
     sums["weight"] *= has_partner & (rows["flags"] & DUPLICATE == 0)
     sums["east"], sums["north"] = np.add(left, [rows["ra_offset"], rows["dec_offset"]]) * sums["weight"]
     sums["removed"] = (rows["ra_offset"] != 0) | (rows["dec_offset"] != 0)
-    return _added_up(sums)
+    return _added_up(sums.compress(rows["marks"] & FORCED == 0))  # the position of a series is of no exposure
 
 
 def _stored_sums(store: Store) -> Array:
@@ -67,10 +68,11 @@ def _parts(sums: Array) -> Ints:
     return part
 
 
-def exposure_table(sources: Iterable[tuple[Source, Array]], text_columns: int) -> pa.Table:
+def exposure_table(sources: Iterable[tuple[Source, Array]]) -> pa.Table:
     """In order of time. Each source has its own numbers for exposures, so they are told apart by name."""
     pairs = list(sources)
-    named = pa.concat_tables(detection_table(source, own["row"], text_columns) for source, own in pairs)
+    shape = Shape(Shape.of(*(source for source, _ in pairs)).text_columns, {})
+    named = pa.concat_tables(detection_table(source, own["row"], shape) for source, own in pairs)
     sums, numbers = join([own for _, own in pairs], SUMS), dict[object, int]()
     names = zip(named["survey"].to_pylist(), named["exposure_id"].to_pylist(), strict=True)
     exposure = np.array([numbers.setdefault(name, len(numbers)) for name in names], np.int64)
@@ -96,4 +98,4 @@ def exposure_table(sources: Iterable[tuple[Source, Array]], text_columns: int) -
 
 
 def stored_exposures(stores: Sequence[Store]) -> pa.Table:
-    return exposure_table(((store, _stored_sums(store)) for store in stores), text_columns_of(stores))
+    return exposure_table((store, _stored_sums(store)) for store in stores)

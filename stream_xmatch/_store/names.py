@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stream_xmatch._base.arrays import Array, Ints, order_by, runs
+from stream_xmatch._base.arrays import Array, Ints, distinct, order_by, runs
+from stream_xmatch._core.carried import kinds_in, widen
 from stream_xmatch._core.ids import TEXT, Ids
+from stream_xmatch._core.photometry import DIFFERENCE
 from stream_xmatch._core.records import TEXT_ALIAS, TEXT_EXPOSURE, TEXT_ID
 from stream_xmatch._store import keys
 
@@ -91,6 +93,10 @@ class Names:
         result[order] = np.repeat(numbers, np.diff(bounds))
         return result
 
-    def note_text_columns(self, flags: Array) -> None:
-        """From the flags of rows that are kept."""
-        self.totals.text_columns |= int(np.bitwise_or.reduce(flags)) & (TEXT_ID | TEXT_EXPOSURE | TEXT_ALIAS)
+    def note_columns(self, rows: Array, kept: Ints | slice = slice(None)) -> None:
+        """Notes what the rows that are kept mean for the columns of tables."""
+        totals, marks = self.totals, rows["marks"][kept]
+        totals.text_columns |= int(np.bitwise_or.reduce(rows["flags"][kept])) & (TEXT_ID | TEXT_EXPOSURE | TEXT_ALIAS)
+        totals.may_blend |= bool(((rows["flux"][kept] > 0) & (marks & DIFFERENCE == 0)).any())
+        if (codes := rows["carried"][kept]).any():
+            widen(totals.carried, kinds_in(self.decode(distinct(codes[codes > 0]))).items())

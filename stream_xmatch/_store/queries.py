@@ -179,18 +179,25 @@ def holders_of_detection(store: Store, name: str) -> dict[str, int]:
     return found
 
 
-def holders_of_alias(store: Store, name: str) -> list[int]:
-    """The objects that hold detections with this survey's object id."""
-    if (form := _stored_form(store, name)) is None:
-        return []
-    number, is_text = form
-    holders = []
+def _called(store: Store, number: int, is_text: bool) -> Iterator[tuple[int, Array]]:
+    """The living objects that have held such detections, each with the surveys of those that it holds now."""
     for object_id in directory.objects_called(store.db, number, is_text):
         if found := object_by_id(store, object_id):
             kind = found[1]["flags"] & (HAS_ALIAS | TEXT_ALIAS) == HAS_ALIAS | is_text * TEXT_ALIAS
-            if (kind & (found[1]["alias"] == number)).any():
-                holders.append(object_id)
-    return holders
+            yield object_id, found[1]["survey"][kind & (found[1]["alias"] == number)]
+
+
+def holders_of_alias(store: Store, name: str) -> list[int]:
+    """The objects that hold detections with this survey's object id."""
+    form = _stored_form(store, name)
+    return [object_id for object_id, surveys in _called(store, *form) if len(surveys)] if form else []
+
+
+def holdings(store: Store, source: tuple[int, int]) -> dict[int, int]:
+    """How many detections each object holds of one survey's source."""
+    survey, is_text = divmod(source[0], 2)
+    counts = {object_id: int((own == survey).sum()) for object_id, own in _called(store, source[1], bool(is_text))}
+    return {object_id: count for object_id, count in counts.items() if count}
 
 
 def count_proofs(store: Store) -> list[int]:

@@ -38,8 +38,11 @@ class Totals:
     objects: int = 0
     last_object: int = 0  # how many ids it has given out
     exposures: int = 0
+    points: int = 0  # of light curves, that are no detections
     texts: int = 0
     text_columns: int = 0  # the TEXT_ flags that any row has
+    carried: dict[str, str] = field(default_factory=dict)  # the kind of each field that any row carries
+    may_blend: bool = False  # some detection has a brightness that is not a difference
     reach: list[float] = field(default_factory=lambda: [0.0] * TIERS)  # the greatest in each tier, in arcsec
     remodelling: bool = False  # `refine` has begun to apply new settings, and has not finished
     mending: list[int] | None = None  # while newly learnt errors are applied: the pass, and the last page done in it
@@ -207,6 +210,13 @@ class Store:
         self.totals, self.model = txn.totals, txn.model
         if value:
             self._entries[txn.totals.steps] = len(value)
+
+    def source_called(self, survey: str, alias: int | str | None) -> tuple[int, int] | None:
+        """The numbers under which a survey's source would be filed, if the store knows the survey and any text."""
+        number = self.names.code_of(alias) if isinstance(alias, str) else alias
+        if number is None or survey not in self.model.surveys:
+            return None
+        return 2 * list(self.model.surveys).index(survey) + isinstance(alias, str), number
 
     def position(self, name: str) -> Any:
         value = self.db.get(keys.POSITION + name.encode(errors="surrogatepass"))

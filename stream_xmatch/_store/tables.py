@@ -1,6 +1,8 @@
 """A store's detections and objects as Arrow tables."""
 
-from collections.abc import Iterator, Sequence
+import json
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
 from functools import reduce
 from operator import or_
 from typing import Any, Protocol
@@ -11,14 +13,26 @@ import pyarrow.compute as pc
 
 from stream_xmatch._base.arrays import Array, Bools, Ints, order_by
 from stream_xmatch._core import arrow, records
+from stream_xmatch._core.carried import Kinds, fields_in, widen
 from stream_xmatch._core.detections import MOTION, SOLAR_SYSTEM, TAI
 from stream_xmatch._core.objective import priors_of
-from stream_xmatch._core.photometry import band_names, quoted_fluxes
+from stream_xmatch._core.photometry import (
+    DIFFERENCE,
+    FLAGGED,
+    FLUX_KINDS,
+    FORCED,
+    TOTAL,
+    band_names,
+    limits_of,
+    middles_of,
+    quoted_fluxes,
+)
 from stream_xmatch._core.proofs import PROOFS, proofs_of
 from stream_xmatch._core.records import OBJECT, PATHS, ROW
 from stream_xmatch._core.settings import Model
 from stream_xmatch._core.sky import quoted_motions
 from stream_xmatch._core.summary import describe
+from stream_xmatch._store.blends import Blends, blends_of
 from stream_xmatch._store.names import Names
 from stream_xmatch._store.queries import histories, parts
 from stream_xmatch._store.store import Store
@@ -28,11 +42,12 @@ _UNITS = {
     **dict.fromkeys(("ra", "dec"), "deg"),
     **dict.fromkeys(("ra_err_arcsec", "dec_err_arcsec", "separation_arcsec"), "arcsec"),
     **dict.fromkeys(("ra_offset_arcsec", "dec_offset_arcsec", "offset_err_arcsec"), "arcsec"),
-    **dict.fromkeys(("mjd", "first_mjd", "last_mjd", "ref_mjd"), "d"),
+    **dict.fromkeys(("mjd", "first_mjd", "last_mjd", "ref_mjd", "mjd_tai"), "d"),
     **dict.fromkeys(MOTION, "mas/yr"),
     **dict.fromkeys(_DENSITIES, "deg-2"),
-    **dict.fromkeys(("flux_njy", "flux_err_njy"), "nJy"),
+    **dict.fromkeys(("flux_njy", "flux_err_njy", "limit_njy"), "nJy"),
 }
+_CARRIED_TYPES = {"bool": pa.bool_(), "int": pa.int64(), "float": pa.float64(), "str": pa.string()}
 _ID_FLAGS = {"id": records.TEXT_ID, "exposure_id": records.TEXT_EXPOSURE, "alias": records.TEXT_ALIAS}
 
 
@@ -68,43 +83,86 @@ def _names(names: tuple[str, ...], index: Array) -> pa.Array:
     return arrow.from_text(names).cast(pa.string()).take(arrow.from_ints(index))
 
 
+def _optional_names(names: Sequence[str | None], index: Array) -> pa.Array:
+    """The first stands for none."""
+    return arrow.from_text([name or "" for name in names]).cast(pa.string()).take(arrow.from_numbers(index, index == 0))
+
+
 def photometry_columns(records: Array) -> dict[str, Any]:
-    (names, index), (flux, error) = band_names(records), quoted_fluxes(records)
-    bands = arrow.from_text(names).cast(pa.string()).take(arrow.from_numbers(index, index == 0))
-    return {"band": bands, "flux_njy": flux, "flux_err_njy": error}
+    flux, error = quoted_fluxes(records)
+    return {"band": _optional_names(*band_names(records)), "flux_njy": flux, "flux_err_njy": error}
 
 
-def detection_table(store: Source, rows: Array, text_columns: int) -> pa.Table:
+def _carried_columns(store: Source, rows: Array, kinds: Kinds, taken: Collection[str]) -> dict[str, Any]:
+    """A name that is taken gains a prefix."""
+    if not kinds:
+        return {}
+    codes, index = np.unique(rows["carried"], return_inverse=True)
+    fields = [*map(fields_in, [b"{}"] * int(0 in codes[:1]) + store.names.decode(codes[codes > 0]))]
+    columns = {}
+    for name, kind in kinds.items():
+        cells = [each.get(name) for each in fields]
+        if kind == "str":
+            cells = [cell if cell is None or isinstance(cell, str) else json.dumps(cell) for cell in cells]
+        elif kind == "float":
+            cells = [cell if cell is None else float(cell) for cell in cells]
+        while name.lower() in taken or name in columns:
+            name = f"carried_{name}"
+        columns[name] = pa.array(cells, _CARRIED_TYPES[kind]).take(arrow.from_ints(index))
+    return columns
+
+
+@dataclass(frozen=True)
+class Shape:
+    """What decides the columns of a table of detections, on which all its parts must agree."""
+
+    text_columns: int
+    carried: Kinds
+
+    @classmethod
+    def of(cls, *sources: Source) -> "Shape":
+        totals, carried = [source.names.totals for source in sources], Kinds()
+        widen(carried, (item for own in totals for item in own.carried.items()))
+        return cls(reduce(or_, (own.text_columns for own in totals)), carried)
+
+
+def detection_table(store: Source, rows: Array, shape: Shape | None = None, **extra: Array) -> pa.Table:
     """Positions and errors are as reported, so the table can be matched again under any settings."""
-    flags = rows["flags"]
-    return table_of(
-        {
-            "survey": _names(tuple(store.model.surveys), rows["survey"]),
-            "detection_id": _ids(store, text_columns, rows, "id"),
-            "object_id": rows["object"],
-            "probability": rows["probability"],
-            "runner_up": arrow.from_numbers(rows["runner_up"], rows["runner_up"] == 0),
-            "runner_up_probability": rows["runner_up_probability"],
-            "exposure_id": _ids(store, text_columns, rows, "exposure_id"),
-            "ra": rows["ra"],
-            "dec": rows["dec"],
-            "ra_err_arcsec": rows["ra_err"],
-            "dec_err_arcsec": rows["dec_err"],
-            "ra_dec_corr": rows["corr"],
-            "mjd": rows["mjd"],
-            "time_scale": _names(("utc", "tai"), flags & TAI != 0),
-            "survey_object_id": _ids(store, text_columns, rows, "alias", flags & records.HAS_ALIAS == 0),
-            "duplicate": flags & records.DUPLICATE != 0,
-            "solar_system": flags & SOLAR_SYSTEM != 0,
-            **dict(zip(MOTION, quoted_motions(rows).T, strict=True)),
-            **photometry_columns(rows),
-            "ra_offset_arcsec": rows["ra_offset"],
-            "dec_offset_arcsec": rows["dec_offset"],
-        }
-    )
+    flags, marks, shape = rows["flags"], rows["marks"], shape or Shape.of(store)
+    text_columns = shape.text_columns
+    columns = {
+        "survey": _names(tuple(store.model.surveys), rows["survey"]),
+        "detection_id": _ids(store, text_columns, rows, "id", flags & records.NO_ID != 0),
+        "object_id": arrow.from_numbers(rows["object"], rows["object"] < 0),
+        "probability": rows["probability"],
+        "runner_up": arrow.from_numbers(rows["runner_up"], rows["runner_up"] == 0),
+        "runner_up_probability": rows["runner_up_probability"],
+        "exposure_id": _ids(store, text_columns, rows, "exposure_id"),
+        "ra": rows["ra"],
+        "dec": rows["dec"],
+        "ra_err_arcsec": rows["ra_err"],
+        "dec_err_arcsec": rows["dec_err"],
+        "ra_dec_corr": rows["corr"],
+        "mjd": rows["mjd"],
+        "time_scale": _names(("utc", "tai"), flags & TAI != 0),
+        "survey_object_id": _ids(store, text_columns, rows, "alias", flags & records.HAS_ALIAS == 0),
+        "duplicate": flags & records.DUPLICATE != 0,
+        "solar_system": flags & SOLAR_SYSTEM != 0,
+        **dict(zip(MOTION, quoted_motions(rows).T, strict=True)),
+        **photometry_columns(rows),
+        "ra_offset_arcsec": rows["ra_offset"],
+        "dec_offset_arcsec": rows["dec_offset"],
+        "limit_njy": limits_of(rows),
+        "flux_kind": _optional_names(FLUX_KINDS, marks & (DIFFERENCE | TOTAL)),
+        "forced": marks & FORCED != 0,
+        "flagged": marks & FLAGGED != 0,
+        "mjd_tai": middles_of(rows, rows["mjd"]),
+        **extra,
+    }
+    return table_of(columns | _carried_columns(store, rows, shape.carried, {*columns, "is_detection", "blended"}))
 
 
-def object_table(store: Source, objects: Array, **extra: Array) -> pa.Table:
+def object_table(store: Source, objects: Array, blends: Blends | None = None, **extra: Array) -> pa.Table:
     description = describe(objects, priors_of(store.model))
     return table_of(
         {
@@ -128,7 +186,17 @@ def object_table(store: Source, objects: Array, **extra: Array) -> pa.Table:
             "solar_system": objects["flags"] & records.SOLAR != 0,
             **{name: description[name] for name in (*MOTION, "ref_mjd", *_DENSITIES)},
             "proof": _names(PROOFS, proofs_of(objects, store.model)),
+            "blend_of": _parents(objects, blends),
         }
+    )
+
+
+def _parents(objects: Array, blends: Blends | None) -> pa.Array:
+    if not (blends and blends.parents):
+        return pa.nulls(len(objects), pa.string())
+    return _optional_names(
+        [None, *map(blends.parents.get, objects["id"].tolist())],
+        np.isin(objects["id"], list(blends.parents)) * (1 + np.arange(len(objects))),
     )
 
 
@@ -140,18 +208,14 @@ def in_reading_order(rows: Array) -> Array:
     return rows.take(reading_order(rows))
 
 
-def text_columns_of(stores: Sequence[Store]) -> int:
-    return reduce(or_, (store.totals.text_columns for store in stores))
-
-
 def detection_tables(*stores: Store) -> Iterator[pa.Table]:
     """At least one table, with each object's detections together."""
-    text_columns = text_columns_of(stores)
+    shape = Shape.of(*stores)
     if not any(store.totals.detections for store in stores):
-        yield detection_table(stores[0], np.empty(0, ROW), text_columns)
+        yield detection_table(stores[0], np.empty(0, ROW), shape)
     for store in stores:
         for _, rows, _ in histories(store):
-            yield detection_table(store, in_reading_order(rows), text_columns)
+            yield detection_table(store, in_reading_order(rows), shape)
 
 
 def object_tables(*stores: Store) -> Iterator[pa.Table]:
@@ -159,4 +223,4 @@ def object_tables(*stores: Store) -> Iterator[pa.Table]:
         yield object_table(stores[0], np.empty(0, OBJECT))
     for store in stores:
         for _, objects, _ in parts(store):
-            yield object_table(store, objects.take(np.argsort(objects["id"])))
+            yield object_table(store, objects.take(np.argsort(objects["id"])), blends_of(store, objects))

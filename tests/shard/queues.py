@@ -26,7 +26,7 @@ class Cluster:
         calibration = Calibration(Settings(**settings), agree=records.setdefault, records=records)
         self.shards = [Shard(self.stores[p], tiling, p, calibration) for p in numbers]
         self.queues, self.changelogs = [[NOTHING] for _ in numbers], [{} for _ in numbers]
-        self.fold, self.steps, self.counters = Fold(), {}, Counters()
+        self.fold, self.steps, self.counters, self.events = Fold(), {}, Counters(), []
 
     def __enter__(self):
         return self
@@ -53,6 +53,7 @@ class Cluster:
             self.counters += prepared.step.counters
             for event in decode_events(prepared.step.entry.events):
                 self.fold.apply(event)
+                self.events.append(event)
                 assert event["step"] >= self.steps.get(event["object_id"], 0)
                 self.steps[event["object_id"]] = event["step"]
 

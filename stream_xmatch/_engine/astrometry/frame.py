@@ -18,7 +18,7 @@ from stream_xmatch._engine.writable_set import WritableSet
 _WITNESSES = 8  # objects whose histories show the offsets of a place
 _WORTH_MOVING = 0.15  # of a typical error
 _REFERENCE_FINER = 2.0
-_TREND_EXPOSURES, _TREND_SIGMAS = 4, 5.0
+_TREND_EXPOSURES, _TREND_WITNESSES, _TREND_SIGMAS = 4, 3, 5.0
 _BEYOND_ARCSEC = 120.0  # from a detection, that objects still go with it
 
 
@@ -69,7 +69,7 @@ class _Drift:
             self._offset = offsets[finest].astype(float)
         elif len(errors) > 2 or survey[0] != survey[-1]:  # of two visits, either may be the bad one
             mjd = sky["mjd"][middle]
-            if (sky["traits"] & MOVES).all() and not np.isnan(mjd).all():
+            if len(slots) >= _TREND_WITNESSES and (sky["traits"] & MOVES).all() and not np.isnan(mjd).all():
                 self._mjd = float(np.nanmean(mjd))
                 self._speed = _trend(offsets, (mjd - self._mjd) / DAYS_IN_A_YEAR, error)
             centre, centre_error = _centre(offsets - self.at(mjd), error)

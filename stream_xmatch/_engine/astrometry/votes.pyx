@@ -38,11 +38,15 @@ cdef inline double _misfit(const Vote *vote, double x, double y) noexcept nogil:
     return ((vote.x - x) * (vote.x - x) + (vote.y - y) * (vote.y - y)) / vote.variance
 
 
-cdef inline bint _stands_out(Peak peak, double contrast) noexcept nogil:
+cdef inline bint _stands_out(Peak peak, double contrast, Py_ssize_t voters) noexcept nogil:
+    """Where most voters disagree, the ring may be empty by chance too, and the test allows for that."""
     cdef double chance = (peak.ring + 1) / 3.0
     if peak.inside < max(FEWEST, contrast * chance):
         return False
-    return peak.inside * log(chance) - chance - lgamma(peak.inside + 1) < LN_CHANCE
+    if 2 * peak.inside > voters:
+        return peak.inside * log(chance) - chance - lgamma(peak.inside + 1) < LN_CHANCE
+    cdef double ways = lgamma(peak.inside + peak.ring + 1) - lgamma(peak.inside + 1) - lgamma(peak.ring + 1)
+    return peak.inside > chance and ways + peak.inside * log(0.25) + peak.ring * log(0.75) < LN_CHANCE
 
 
 @cython.final
@@ -147,7 +151,7 @@ def count_votes(votes):
         if not parts and 2 * peak.inside < count.voters:
             other = count.climb(count.densest())
             peak = other if other.inside > peak.inside else peak
-        if not _stands_out(peak, CONTRAST if parts else 1):
+        if not _stands_out(peak, CONTRAST if parts else 1, count.voters):
             break
         parts.append((peak.x, peak.y, peak.error, peak.finest))
         count.explain(peak)

@@ -10,21 +10,50 @@ import numpy as np
 
 from stream_xmatch._base.arrays import Array, Bools, Bytes, Floats, Ints
 from stream_xmatch._base.schemas import load_schema
-from stream_xmatch._core.detections import DEFAULT_SURVEY, MOTION, SOLAR_SYSTEM, TAI, Detections
+from stream_xmatch._core.detections import DEFAULT_SURVEY, MOTION, POINT, SOLAR_SYSTEM, TAI, Detections
 from stream_xmatch._core.ids import INTEGER, TEXT, Ids
-from stream_xmatch._core.photometry import band_names, has_flux, quoted_fluxes
+from stream_xmatch._core.photometry import (
+    DIFFERENCE,
+    FLAGGED,
+    FLUX_KINDS,
+    FORCED,
+    TOTAL,
+    band_names,
+    has_flux,
+    limits_of,
+    mark,
+    middles_of,
+    photometry_of,
+    quoted_fluxes,
+    set_kind,
+    set_limits,
+    set_middles,
+)
 from stream_xmatch._io.alerts.avro.container import MAGIC, SYNC_BYTES, encode_long
 from stream_xmatch._io.packing import Part, chosen, fixed, interleave
-from stream_xmatch._io.surveys.survey import quoted_photometry
+from stream_xmatch._io.surveys.codes import kept_bands, kinds_of
 
 if TYPE_CHECKING:
     from stream_xmatch._io.alerts.avro.rows import Picked
 
 FIELDS = (
     "detection_id", "exposure_id", "ra", "dec", "survey", "survey_object_id", "ra_err_arcsec", "dec_err_arcsec",
-    "ra_dec_corr", "mjd", "tai", "solar_system", *MOTION, "band", "flux_njy", "flux_err_njy",
+    "ra_dec_corr", "mjd", "tai", "solar_system", *MOTION, "band", "flux_njy", "flux_err_njy", "limit_njy",
+    "flux_kind", "mjd_tai", "carried", "forced", "flagged", "point",
 )  # fmt: skip
 REQUIRED = FIELDS[:4]
+
+
+def _photometry_in(fields: "Picked") -> Array:
+    (names, band), (kinds, kind) = fields.labels("band"), fields.labels("flux_kind")
+    flux, error, limit = (fields.numbers(name, needed=False) for name in ("flux_njy", "flux_err_njy", "limit_njy"))
+    records = photometry_of(flux, error, kept_bands(names)[band], len(band))
+    set_limits(records, limit)
+    set_kind(records, kinds_of(kinds)[kind])
+    set_middles(records, fields.numbers("mjd"), fields.numbers("mjd_tai", needed=False))
+    for name, bit in (("forced", FORCED), ("flagged", FLAGGED)):
+        mark(records, bit, fields.numbers(name, needed=False) > 0)
+    return records
 
 
 def from_fields(fields: "Picked", survey: str) -> Detections:
@@ -35,10 +64,13 @@ def from_fields(fields: "Picked", survey: str) -> Detections:
         *map(fields.numbers, ("ra", "dec", "ra_err_arcsec", "dec_err_arcsec")),
         corr=np.where(fields.absent("ra_dec_corr"), 0.0, corr),
         mjd=fields.numbers("mjd"),
-        flags=(fields.numbers("tai") > 0) * TAI | (fields.numbers("solar_system") > 0) * SOLAR_SYSTEM,
+        flags=(fields.numbers("tai") > 0) * TAI
+        | (fields.numbers("solar_system") > 0) * SOLAR_SYSTEM
+        | (fields.numbers("point") > 0) * POINT,
         survey_object_id=fields.ids("survey_object_id"),
         motion=np.nan if fields.absent("pmra").all() else np.column_stack([*map(fields.numbers, MOTION)]),
-        photometry=quoted_photometry(fields, "flux_njy", "flux_err_njy"),
+        photometry=_photometry_in(fields),
+        carried=fields.ids("carried"),
     )
     return with_surveys(detections, *fields.words("survey"), survey)
 
@@ -108,6 +140,20 @@ def _photometry(photometry: Array) -> list[Part]:
     return [chosen(bands, index), *_optional(flux), *_optional(error)]
 
 
+def _light_curve(d: Detections) -> list[Part]:
+    marks, limits = d.photometry["marks"], limits_of(d.photometry)
+    if not marks.any() and np.isnan(limits).all() and not d.carried.kinds.any() and not d.are_points.any():
+        return [fixed(np.zeros(len(d), "V7"))]  # four nulls, and three times false
+    kinds = [b"\2" + _text(kind.encode()) if kind else b"\0" for kind in FLUX_KINDS]
+    carries = (d.carried.kinds > 0).astype(np.int64)
+    texts = [b"\0", *(b"\2" + _text(str(text).encode()) for text in d.carried[d.carried.kinds > 0].values())]
+    return [
+        *_optional(limits), chosen(kinds, (marks & (DIFFERENCE | TOTAL)).astype(np.int64)),
+        *_optional(middles_of(d.photometry, d.mjd)), chosen(texts, np.cumsum(carries) * carries),
+        fixed(marks & FORCED > 0), fixed(marks & FLAGGED > 0), fixed(d.are_points),
+    ]  # fmt: skip
+
+
 def encode_rows(detections: Detections) -> tuple[Bytes, Ints]:
     """Each detection's record, end to end, and where each starts."""
     d = detections
@@ -118,7 +164,7 @@ def encode_rows(detections: Detections) -> tuple[Bytes, Ints]:
         fixed(d.ra.astype("<f8")), fixed(d.dec.astype("<f8")),
         *_optional(d.ra_err), *_optional(d.dec_err), fixed(d.corr.astype("<f8")), *_optional(d.mjd),
         fixed(d.flags & TAI > 0), fixed(d.flags & SOLAR_SYSTEM > 0),
-        *_motions(d.motion), *_photometry(d.photometry),
+        *_motions(d.motion), *_photometry(d.photometry), *_light_curve(d),
     ]  # fmt: skip
     return interleave(parts)
 

@@ -11,18 +11,16 @@ from stream_xmatch._core.detections import DEFAULT_SURVEY, Batch, Detections, Re
 from stream_xmatch._io.alerts import compact
 from stream_xmatch._io.alerts.avro import container
 from stream_xmatch._io.alerts.avro.rows import Picked, Rows
-from stream_xmatch._io.alerts.layouts import Layout, layout_of, layout_of_text
+from stream_xmatch._io.alerts.layouts import Asked, Layout, layout_of, layout_of_text
+from stream_xmatch._io.alerts.packets import from_packets
 from stream_xmatch._io.alerts.registry import Schemas, SchemaUnavailable, SchemaUnknown
 from stream_xmatch._io.batches import Piece
 from stream_xmatch._io.options import ReadOptions
 from stream_xmatch._io.problems import BadRecord
-from stream_xmatch._io.surveys import SURVEYS
-from stream_xmatch._io.surveys.survey import Survey, is_non_detection
 
 __all__ = ["MessageDecoder", "SchemaUnavailable"]
 
 GZIP = b"\x1f\x8b"
-_KINDS: tuple[Survey | None, ...] = (*SURVEYS, None)  # None is a detection batch
 _KEPT_OF_OVERSIZED = 1 << 16
 # An unknown one of these stops a consumer until its schema is found. Any other is junk that starts with a zero.
 _LIKELY_IDS = range(1, 1 << 20)
@@ -38,6 +36,7 @@ def is_framed(data: bytes) -> bool:
 class MessageDecoder:
     def __init__(self, read: ReadOptions) -> None:
         self._read, self._schemas = read, Schemas(read.schema_dir, read.schema_registry)
+        self._asked = Asked(read.survey, read.surveys, read.with_history, tuple(read.carry), read.value("sigma"))
         self._recent: list[tuple[bytes, bytes, Layout]] = []  # header, codec and layout of the last few schemas
         self._by_id: dict[int, Layout | tuple[str, str]] = {}
 
@@ -56,34 +55,38 @@ class MessageDecoder:
 
         With `recall`, which fetches a message again, the result does not keep the payloads alive.
         """
-        rows = Rows(len(payloads) + 64)
+        rows = Rows(len(payloads) + 64, self._asked.slots)
         ends, kinds = [0], []
+        layouts: dict[Layout | None, int] = {}  # None is that of a bad message
         faults: dict[int, BadRecord] = {}
         for i, payload in enumerate(payloads):
-            survey = None
+            layout = None
             try:
-                survey = self._add(rows, payload or b"").survey
+                layout = self._add(rows, payload or b"")
             except BadRecord as fault:
                 faults[i] = fault.with_traceback(None)
                 rows.drop_from(ends[-1])
             except SchemaUnavailable as error:
                 raise SchemaUnavailable(f"{origin(i)}: {error}") from error
             ends.append(len(rows))
-            kinds.append(_KINDS.index(survey))
+            kinds.append(layouts.setdefault(layout, len(layouts)))
             if ends[-1] + len(faults) >= enough:
                 payloads = payloads[: i + 1]
                 break
         messages = np.repeat(np.arange(len(payloads)), np.diff(ends))
-        detections, sources = self._detections(rows, messages, np.array(kinds, np.int64)[messages], faults)
+        detections, sources = self._detections(
+            rows, messages, np.array(kinds, np.int64)[messages], list(layouts), faults
+        )
         rejects = [
             Reject(origin(i), fault.code, str(fault), _kept(payloads[i] or b"")) for i, fault in sorted(faults.items())
         ]
         held = 0 if recall else sum(len(payload) for payload in payloads if payload)
+        is_batch = [layout is not None and layout.survey is None for layout in layouts]
         fetch = recall or payloads.__getitem__
 
         def trace(row: int) -> tuple[str, bytes]:
             message = int(sources[row])
-            if _KINDS[kinds[message]] is None:  # one bad row must not copy the whole batch
+            if is_batch[kinds[message]]:  # one bad row must not copy the whole batch
                 return origin(message), compact.encode_batch(detections[row : row + 1])
             return origin(message), fetch(message) or b""
 
@@ -145,7 +148,7 @@ class MessageDecoder:
             if data.startswith(known[0]):
                 return known
         header = container.read_header(data)
-        layout = layout_of_text(header.schema, self._read.with_history)
+        layout = layout_of_text(header.schema, self._asked)
         if not isinstance(layout, Layout):
             raise BadRecord(*layout)
         known = data[: header.size], header.codec, layout
@@ -158,7 +161,7 @@ class MessageDecoder:
                 self._by_id.clear()
             try:
                 schema = self._schemas.find(schema_id)
-                self._by_id[schema_id] = layout_of(schema, self._read.with_history)
+                self._by_id[schema_id] = layout_of(schema, self._asked)
             except SchemaUnknown:
                 if schema_id in _LIKELY_IDS:
                     raise
@@ -174,28 +177,26 @@ class MessageDecoder:
         return layout
 
     def _detections(
-        self, rows: Rows, messages: Ints, kinds: Ints, faults: dict[int, BadRecord]
+        self, rows: Rows, messages: Ints, kinds: Ints, layouts: list[Layout | None], faults: dict[int, BadRecord]
     ) -> tuple[Detections, Ints]:
         """The detections in the order of their messages, and the message of each. Adds to `faults`."""
         own = rows.owners() == np.arange(len(rows))
         parts, sources = [], [np.zeros(0, np.int64)]
-        for kind, survey in enumerate(_KINDS):
-            picked = np.flatnonzero((kinds == kind) & (~own if survey is None else True))
-            if not len(picked):
+        for kind, layout in enumerate(layouts):
+            picked = np.flatnonzero((kinds == kind) & (True if layout and layout.survey else ~own))
+            if layout is None or not len(picked):
                 continue
-            if survey is None:
-                fields = Picked(rows, picked, compact.FIELDS, ())
-                part = compact.from_fields(fields, self._read.survey or DEFAULT_SURVEY)
+            if layout.survey:
+                part, picked, bad = from_packets(layout, rows, picked)
             else:
-                fields = Picked(rows, picked, list(survey.fields), survey.outer)
-                part = survey.convert(fields)
-                if not (keep := own[picked] | ~is_non_detection(part)).all():
-                    part = part[keep]
-            for reason, bad in fields.bad.items():
-                for message in set(messages[picked[bad]].tolist()):
-                    faults[message] = BadRecord("corrupt", reason)
+                part = compact.from_fields(
+                    fields := Picked(rows, picked, layout.slots), self._read.survey or DEFAULT_SURVEY
+                )
+                bad = [(reason, picked[rows]) for reason, rows in fields.bad.items()]
+            for reason, faulty in bad:
+                faults |= {message: BadRecord("corrupt", reason) for message in messages[faulty].tolist()}
             parts.append(part)
-            sources.append(messages[picked if survey is None else picked[keep]])
+            sources.append(messages[picked])
         detections, source = Detections.concat(parts), np.concatenate(sources)
         if len(parts) > 1 or faults:
             order = np.argsort(source, kind="stable")

@@ -1,6 +1,1 @@
-"""The surveys whose packets and tables are understood. One more is a module here, and an entry in SURVEYS."""
-
-from stream_xmatch._io.surveys.rubin import RUBIN
-from stream_xmatch._io.surveys.ztf import ZTF
-
-SURVEYS = (ZTF, RUBIN)
+"""What is known of each survey: the fields of its alerts, and the conventions of its tables. It is all data."""

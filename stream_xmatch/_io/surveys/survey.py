@@ -1,94 +1,199 @@
-"""What a survey declares. Packets and tables are both read through it, so that they agree to the bit."""
+"""What a survey declares of its alerts. Its tables are read through that too, so that the two agree to the bit."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence, Set
-from dataclasses import dataclass, field
-from typing import Protocol
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, field, fields
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from stream_xmatch._base.arrays import Array, Floats, Ints
-from stream_xmatch._base.limits import MAX_BAND_BYTES
-from stream_xmatch._core.detections import Detections
-from stream_xmatch._core.ids import MISSING, Ids
-from stream_xmatch._core.photometry import bands_of, photometry_of
-from stream_xmatch._io.problems import listed, warn_once
+from stream_xmatch._base.arrays import Array, Floats
+from stream_xmatch._base.errors import SettingsError
+from stream_xmatch._base.limits import MAX_ERROR_ARCSEC, MIN_ERROR_ARCSEC
+from stream_xmatch._core.detections import SOLAR_SYSTEM
+from stream_xmatch._core.ids import INTEGER, TEXT, Ids, is_unfit
+from stream_xmatch._core.photometry import FLUX_KINDS
+from stream_xmatch._io.problems import warn_once
+from stream_xmatch._io.surveys.codes import MIDDLE, START, as_single, plain_code
+from stream_xmatch._io.tables.units import arcsec_in, is_counts, njy_in, square_arcsec_in
 
-MJD_ZERO = 2400000.5
-_SIGNS = {"t": 1.0, "true": 1.0, "1": 1.0, "f": -1.0, "false": -1.0, "0": -1.0, "-1": -1.0}
+FIELDS = (
+    "detection_id", "exposure_id", "survey_object_id", "ra", "dec", "sigma", "ra_err", "dec_err", "cov", "mjd",
+    "exposure_time", "solar_system", "band", "mag", "mag_err", "sign", "flux", "flux_err", "zero_point", "limit",
+    "flagged",
+)  # fmt: skip
+_REQUIRED = ("detection_id", "ra", "dec")
+_SHARED_WITH_FORCED = ("exposure_id", "survey_object_id", "mjd", "exposure_time", "band", "limit", "ra", "dec")
+_PATH = re.compile(r"\w+(\.\w+)*")
+_UNITS: dict[str, tuple[Callable[[str], object], str]] = {
+    **dict.fromkeys(("sigma", "ra_err", "dec_err"), (arcsec_in, "arcsec, mas or deg")),
+    "cov": (square_arcsec_in, "arcsec2 or deg2"),
+    "flux": (lambda unit: njy_in(unit) or is_counts(unit), "nJy, uJy, Jy or counts"),
+    "mjd": (lambda unit: unit.lower() in ("", "mjd", "jd", "utc", "tai"), "utc or tai"),
+    "mag": (lambda unit: unit.upper() in ("", "AB"), "AB"),
+    **dict.fromkeys(("ra", "dec"), (lambda unit: unit in ("", "deg"), "deg")),
+}
 
 
-class Fields(Protocol):
-    """Columns by name. One that the input lacks reads as all missing."""
-
-    def ids(self, name: str) -> Ids: ...
-
-    def numbers(self, name: str, *, needed: bool = True) -> Floats: ...
-
-    def labels(self, name: str) -> tuple[list[str | None], Ints]: ...
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class Survey:
+    """Says where a survey's Avro alerts keep each field, so that they can be read with no code.
+
+    `fields` maps our names, as `--column` has them, to "PATH" or "PATH:UNIT", such as "candidate.ra". `bands` maps the
+    survey's codes to names. The manual's page on inputs has the other keywords.
+    """
+
     name: str
-    fields: Mapping[str, str]  # the survey's name for a field -> ours; the detection id comes first
-    signature: tuple[str, ...]  # no other table has all of these
+    fields: Mapping[str, str]
+    _: KW_ONLY
+    bands: Mapping[Any, str] = field(default_factory=dict)
+    schema: str | None = None  # the start of its schema's full name, where several surveys have the same fields
+    history: str | None = None  # the array of earlier detections and limits
+    forced: str | None = None  # the array of forced photometry
+    forced_fields: Mapping[str, str] = field(default_factory=dict)
+    flux_kind: str | None = "difference"
+    time_at: str | None = None
+    sigma: float | None = None  # arcsec, if its alerts have no error
+    sigma_decimals: int | None = None  # that its history keeps of an error
+    exposure_divisor: int = 1
+    no_id: int | None = None  # what it writes for no object
+    solar_system_arcsec: float | None = None  # if that field is a distance, and no id or flag
+    foreign_names: str | None = None  # a pattern for object ids that show rows to be another survey's
 
-    # Its packets.
-    own: str  # the field with the alert's own detection
-    history: str
-    outer: tuple[str, ...] = ()  # fields at the top of the packet, which its history shares
-    convert: Callable[[Fields], Detections]
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or not self.name or is_unfit(self.name):
+            raise SettingsError(f"a survey's name must be text of 1 to 256 bytes, not {self.name!r}")
+        if problem := next(filter(None, self._problems()), None):
+            raise SettingsError(f"the alerts of survey {self.name!r}: {problem}")
 
-    # Its tables. Column names are in lower case, with letters and digits alone; other keys are our fields.
-    resembles: Callable[[Set[str]], bool]  # whether these columns are worth a hint to name the survey
-    light_curve: frozenset[str] = frozenset()  # the columns of a product that has no error of position
-    units: Mapping[str, str] = field(default_factory=dict)
-    ids: Mapping[str, Callable[[Ids], Ids]] = field(default_factory=dict)
-    exposure_rule: str = ""  # what `ids` does to the exposure's column, as it is told to the user
-    solar_system: Callable[[Floats], Array]  # flags, from that column
-    magnitude_errors: Callable[[Floats], Floats] | None = None  # if they stand in for errors of position
-    axis_errors: Callable[[Floats, Floats, Floats], tuple[Floats, Floats, Floats]] | None = None  # from degrees
-    ab_magnitudes: tuple[str, ...] = ()
-    bands: Mapping[str, str] = field(default_factory=dict)
+    def _problems(self) -> Any:
+        for key in ("fields", "forced_fields", "bands"):
+            table = getattr(self, key)
+            if not isinstance(table, Mapping) or not all(isinstance(value, str) for value in table.values()):
+                yield f"{key} must be a table of text"
+        for ours, given in (*self.fields.items(), *self.forced_fields.items()):
+            (path, _, unit), (is_unit, examples) = given.partition(":"), _UNITS.get(ours, (lambda _: True, ""))
+            yield ours not in FIELDS and f"there is no field {ours!r}; use {', '.join(FIELDS)}"
+            yield not _PATH.fullmatch(path) and f"{ours} must name a field, as in candidate.ra, not {given!r}"
+            yield not is_unit(unit) and f'{ours} needs a unit, as in "{path}:UNIT", where UNIT is {examples}'
+        yield from (f"{ours} is missing" for ours in _REQUIRED if ours not in self.fields)
+        yield not self.fields.keys() & {"exposure_id", "mjd"} and "exposure_id or mjd is needed"
+        yield ("ra_err" in self.fields) != ("dec_err" in self.fields) and "ra_err and dec_err go together"
+        yield self.forced and "mjd" not in self.fields and "forced photometry needs mjd"
+        for key in ("schema", "history", "forced", "foreign_names"):
+            yield not isinstance(getattr(self, key), str | None) and f"{key} must be text"
+        yield self.flux_kind not in FLUX_KINDS and "flux_kind must be difference or total"
+        yield self.time_at not in (None, START, MIDDLE) and "time_at must be start or middle"
+        for key in ("sigma_decimals", "exposure_divisor", "no_id", "solar_system_arcsec", "sigma"):
+            yield not isinstance(getattr(self, key), int | float | None) and f"{key} must be a number"
+        yield (
+            not isinstance(self.exposure_divisor, int) or self.exposure_divisor < 1
+        ) and "exposure_divisor must be 1 or more"
+        is_usable = self.sigma is None or MIN_ERROR_ARCSEC <= self.sigma <= MAX_ERROR_ARCSEC
+        yield not is_usable and f"sigma must be from {MIN_ERROR_ARCSEC:g} to {MAX_ERROR_ARCSEC:g} arcsec"
 
-    def name_for(self, ours: str) -> str:
-        return next(theirs for theirs, meant in self.fields.items() if meant == ours)
+    def _path(self, ours: str) -> str:
+        return self.fields.get(ours, "").partition(":")[0]
+
+    @cached_property
+    def _own(self) -> str:
+        """The path of the record with the alert's own detection. It is empty in a flat packet."""
+        return self._path("ra").rpartition(".")[0]
+
+    @cached_property
+    def _leaves(self) -> dict[str, str]:
+        """The name that each field has in a flat table."""
+        return {ours: self._path(ours).rpartition(".")[2] for ours in self.fields}
+
+    @cached_property
+    def _outer(self) -> list[str]:
+        """The fields that lie outside that record, and which its history shares."""
+        return [ours for ours in self.fields if self._own and not self._path(ours).startswith(self._own + ".")]
+
+    @cached_property
+    def _signature(self) -> list[str]:
+        """The fields that no other table has all of."""
+        telling = ("detection_id", "exposure_id", "sigma" if "sigma" in self.fields else "mjd")
+        return [ours for ours in telling if ours in self.fields]
+
+    @cached_property
+    def _forced(self) -> dict[str, str]:
+        shared = {
+            ours: f"{self._leaves[ours]}:{unit_of(self.fields[ours])}"
+            for ours in _SHARED_WITH_FORCED
+            if ours in self.fields and ours not in self._outer
+        }
+        return shared | dict(self.forced_fields)
+
+    @cached_property
+    def _bands(self) -> dict[str, str]:
+        return {plain_code(str(code)).lower(): band for code, band in self.bands.items()}
 
 
-def as_single(values: Floats) -> Floats:
-    """Packets hold errors in single precision, and a table may print them with more or fewer digits."""
+def unit_of(declared: str) -> str:
+    return declared.partition(":")[2]
+
+
+def from_table(name: str, table: Any) -> Survey:
+    """From a settings file, where fields and keywords share one table."""
+    if not isinstance(table, Mapping):
+        raise SettingsError(f"surveys.{name}.alerts must be a table of fields")
+    keywords = {each.name for each in fields(Survey)} - {"name", "fields"}
+    given = {
+        key: value
+        for key, value in table.items()
+        if key in keywords and not (key == "sigma" and isinstance(value, str))
+    }
+    return Survey(name, {key: value for key, value in table.items() if key not in given}, **given)
+
+
+# What a declaration means for the values of its fields.
+
+
+def ids_of(survey: Survey, ours: str, ids: Ids) -> Ids:
+    if ours == "exposure_id" and survey.exposure_divisor > 1:
+        return Ids(ids.only(ids.kinds == INTEGER).kinds, ids.numbers // survey.exposure_divisor)
+    if ours == "survey_object_id" and survey.no_id is not None:
+        return ids.only((ids.kinds != INTEGER) | (ids.numbers != survey.no_id))
+    return ids
+
+
+def solar_flags(survey: Survey, values: Floats) -> Array:
+    """Of an id, only whether it is set matters, so a table that has rounded it does no harm."""
+    if survey.solar_system_arcsec is None:
+        return np.where((values != (survey.no_id or 0)) & ~np.isnan(values), SOLAR_SYSTEM, 0)
+    return np.where((values >= 0) & (values <= survey.solar_system_arcsec), SOLAR_SYSTEM, 0)
+
+
+def round_errors(survey: Survey, sigma: Floats) -> Floats:
+    """Some alerts quote more digits than their history later repeats."""
+    return sigma if survey.sigma_decimals is None else as_single(np.round(as_single(sigma), survey.sigma_decimals))
+
+
+def axis_errors(survey: Survey, ra_err: Floats, dec_err: Floats, cov: Floats) -> tuple[Floats, Floats, Floats]:
+    """From the declared units, to arcseconds and a correlation."""
+    east, north = (arcsec_in(unit_of(survey.fields[ours])) or 1.0 for ours in ("ra_err", "dec_err"))
+    scale = (square_arcsec_in(unit_of(survey.fields.get("cov", ""))) or 1.0) / (east * north)
+    ra_err, dec_err = as_single(ra_err), as_single(dec_err)
     with np.errstate(all="ignore"):
-        return values.astype(np.float32).astype(np.float64)
+        corr = as_single(cov) / (ra_err * dec_err) * scale
+    usable = np.abs(as_single(corr)) < 1
+    if (~usable & ~np.isnan(corr) & (ra_err > 0) & (dec_err > 0)).any():
+        warn_once(
+            f"some {survey.name} detections have an impossible {survey._leaves['cov']}; "
+            "they are kept, with no correlation"
+        )
+    return ra_err * east, dec_err * north, np.where(usable, corr, 0.0)
 
 
-def signs_of(isdiffpos: Sequence[str | None]) -> Floats:
-    """NaN for a word that says neither."""
-    words = [plain_code(word) for word in isdiffpos]
-    if unknown := sorted({word for word in words if word and word.lower() not in _SIGNS}):
-        warn_once(f"{listed(unknown, 1)} is no sign of a flux, such as t or f, so detections with it get none")
-    return np.array([_SIGNS.get(word.lower(), np.nan) for word in words])
-
-
-def plain_code(word: str | None) -> str:
-    """A column of whole numbers with gaps is often saved as floats, so that 1 becomes 1.0."""
-    return re.sub(r"^\+?(-?\d)(\.0*)?$", r"\1", (word or "").strip())
-
-
-def kept_bands(names: Sequence[str | None]) -> Array:
-    bands, unfit = bands_of(names)
-    if unfit:
-        warn_once(f"a band must be printable text of at most {MAX_BAND_BYTES} bytes, so {listed(unfit, 1)} is left out")
-    return bands
-
-
-def quoted_photometry(fields: Fields, flux_njy: str, flux_err_njy: str) -> Array:
-    names, index = fields.labels("band")
-    flux, error = fields.numbers(flux_njy, needed=False), fields.numbers(flux_err_njy, needed=False)
-    return photometry_of(flux, error, kept_bands(names)[index], len(index))
-
-
-def is_non_detection(detections: Detections) -> Array:
-    """ZTF's history lists upper limits too, which have neither id nor position."""
-    blank: Array = (detections.detection_id.kinds == MISSING) & np.isnan(detections.ra) & np.isnan(detections.dec)
-    return blank
+def band_codes(survey: Survey, names: Ids | None) -> Mapping[str, str]:
+    """None hold for the rows of another survey that merely has the same fields."""
+    first = None if names is None else next(iter(names[names.kinds == TEXT][:1].values()), None)
+    if not (survey.foreign_names and first and re.match(survey.foreign_names, str(first))):
+        return survey._bands
+    warn_once(
+        f"objects named {str(first)[:4]}... are not {survey.name}'s, so their {survey._leaves['band']} is kept "
+        f"as a code, and not read as {survey.name}'s bands. Declare their survey and bands in [surveys.NAME.alerts]"
+    )
+    return {}

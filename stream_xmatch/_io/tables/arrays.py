@@ -20,6 +20,10 @@ def to_arrow(values: Any, mask: Bools | None = None) -> arrow.Arrow:
     data: Array = np.asarray(getattr(values, "unmasked", values))
     if data.ndim == 2 and data.shape[1] == 1:
         data, mask = data[:, 0], None if mask is None else mask.reshape(-1)
+    if data.ndim == 2 and data.size:
+        return pa.FixedSizeListArray.from_arrays(
+            to_arrow(data.reshape(-1), None if mask is None else mask.reshape(-1)), data.shape[1]
+        )
     if data.ndim != 1:
         raise ValueError("holds arrays, not single values")
     if data.dtype.kind in "OT":

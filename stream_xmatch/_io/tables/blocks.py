@@ -25,6 +25,7 @@ class Column:
     of_file: Declared = NOTHING  # which the column's own keywords and name overrule
     kind: str = ""  # of a column that is read as text: the NumPy type that it declares, "string" or UNTYPED
     from_folder: bool = False  # its one value is in the name of a folder
+    lent: bool = False  # its values come from the file's header, or from a table of exposures
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ class RowBlock:
     records: int | None = None
     row_records: Ints | None = None
     rejects: Sequence[tuple[int, Reject]] = ()  # with the record of each
+    at_one_position: bool = False  # the rows of each record are a light curve, which has one position
 
 
 Faults = dict[int, tuple[str, str]]  # row -> code and reason

@@ -1,136 +1,203 @@
-"""A table's bands, and its fluxes or AB magnitudes. No unit is guessed, and no fault here costs a detection."""
+"""Which of a table's columns hold its photometry. No unit is guessed, and nothing is left out in silence."""
 
 import re
-from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
-import numpy as np
-
-from stream_xmatch._base.arrays import Array, Floats
 from stream_xmatch._base.errors import InputError
-from stream_xmatch._core import arrow
-from stream_xmatch._core.photometry import fluxes_of, photometry_of
-from stream_xmatch._io.problems import log, shown, warn_once
-from stream_xmatch._io.surveys.survey import Survey, kept_bands, plain_code, signs_of
-from stream_xmatch._io.tables import values
-from stream_xmatch._io.tables.blocks import Faults
+from stream_xmatch._core.photometry import FLUX_KINDS
+from stream_xmatch._io.problems import listed, log, shown, warn_once
+from stream_xmatch._io.surveys.tables import Measure
 from stream_xmatch._io.tables.finder import Finder, Pick, aimed, flag_for
-from stream_xmatch._io.tables.units import njy_in
+from stream_xmatch._io.tables.names import errors_of
+from stream_xmatch._io.tables.units import is_counts, njy_in
 
-FIELDS = ("band", "flux", "flux_err", "mag", "mag_err", "sign")
+FIELDS = (
+    "band", "flux", "flux_err", "mag", "mag_err", "sign", "mag_system", "zero_point", "limit", "is_limit", "flux_kind",
+    "flagged", "exposure_time", "mjd_tai",
+)  # fmt: skip
+COUNTS, INSTRUMENTAL = "counts", "instrumental"
+_FORMS = ("flux", "mag")
 _AB = re.compile(r"(?i)(?:mag)?[\s_(]*ab[\s_)]*(?:mag)?")
 _SAYS_AB = re.compile(r"\bAB\b")
 _CASTS_DOUBT = re.compile(r"(?i)vega|instrumental|\b(?:non|not|to|for)\b\W+(?:(?:the|in|on)\s+)*AB\b|(?-i:\bST\b)")
+_LOOKS_LIKE = {"flux": re.compile(r"flux|fnu|^[numµ]?jy$"), "mag": re.compile(r"(?<!i)mag|mpro")}
+_IS_SOMETHING_ELSE = re.compile(r"err|sig|unc|lim|zp|zero|flag|sys|kind|radius|over|^[ed][a-z]?(?:mag|flux|ujy)")
 
 
-def brightness_columns(finder: Finder) -> dict[str, Pick]:
-    """A flux comes before a magnitude, unless only the magnitude was asked for."""
-    forms = [_flux, _magnitude]
-    if finder.asked.get("mag") and not finder.asked.get("flux"):
-        forms.reverse()
-    picks, problems = {}, []
-    for form in forms:
-        try:
-            if picks := form(finder):
-                break
-        except InputError as problem:
-            if finder.asked.get("flux" if form is _flux else "mag"):
-                raise
-            problems.append(problem)
-    if problems and not picks:
-        advice = aimed(f"no photometry is taken from {problems[0]}", finder.read, finder.name)
-        # The joined table of `match` has the column as it is.
-        (log.debug if finder.read.catalog else warn_once)(advice)
-    if (picks or "band" in finder.asked or finder.survey) and (band := finder.only("band")):
-        picks["band"] = band
-    return {field: replace(pick, vague=not pick.asked) for field, pick in picks.items()}
+@dataclass(frozen=True)
+class Brightness:
+    picks: dict[str, Pick] = field(default_factory=dict)
+    measure: Measure | None = None  # what a convention says of its flux or magnitude
+
+    @property
+    def uncalibrated(self) -> list[Pick]:
+        """The columns of counts, which are carried as they are where there is no zero point."""
+        is_in_counts = "flux" in self.picks and self.picks["flux"].unit == COUNTS
+        return [self.picks[ours] for ours in ("flux", "flux_err") if is_in_counts and ours in self.picks]
 
 
-def _flux(finder: Finder) -> dict[str, Pick]:
-    if not (flux := finder.find("flux")):
-        return {}
-    picks = {"flux": flux}
-    if error := finder.only("flux_err"):
-        picks["flux_err"] = replace(error, unit=flux.unit if flux.unit_asked and not error.unit else error.unit)
-    for field, pick in picks.items():
-        picks[field] = pick = replace(pick, unit=pick.unit or ("nJy" if pick.native else picks["flux"].unit))
-        if njy_in(pick.unit) is None:
-            raise finder.fail(finder.unit_problem(field, pick, "nJy, uJy, mJy or Jy"))
+def _measures(finder: Finder) -> list[Measure]:
+    """The conventions' come first, since they know which of a survey's tables this is."""
+    measures = [measure for convention in finder.conventions for measure in convention.measures]
+    if survey := finder.survey:
+        names, kind = (
+            {ours: leaf.replace("_", "").lower() for ours, leaf in survey._leaves.items()},
+            FLUX_KINDS.index(survey.flux_kind),
+        )
+        for form in (form for form in _FORMS if form in names):
+            unit = "AB" if form == "mag" else survey.fields[form].partition(":")[2]
+            own = Measure(names[form], names.get(f"{form}_err", ""), unit, kind, names.get("sign", ""))
+            measures = [own if (each.column, each.unit) == (own.column, "mag") else each for each in measures]
+            # Without the id of a detection, a table may be any of the survey's products.
+            measures += [own if names["detection_id"] in finder.keys or own.sign else replace(own, kind=0)]
+            measures += [Measure("mag", "magerr", "AB")] * (form == "mag")
+    return measures
+
+
+def _error_of(finder: Finder, form: str, pick: Pick, measure: Measure | None) -> Pick | None:
+    """A column with a name of its own must not get the error of another."""
+    ours, key = f"{form}_err", pick.key
+    if ours in finder.asked:
+        return finder.asked[ours]
+    if measure and (declared := finder.called(measure.errors.split(), ours)):
+        return declared
+    if form in finder.meanings[pick.index].ranks:
+        return finder.only(ours)
+    inside = (
+        key.replace(word, word + tail, 1) for word in ("flux", "mag", "fnu") for tail in ("err", "error") if word in key
+    )
+    own = finder.called(
+        [*errors_of(key).split(), *inside, f"d{key}", key.replace("mpro", "sigmpro") + "?" * ("mpro" not in key)], ours
+    )
+    if own is None and not measure and not any(form in m.ranks for m in finder.meanings):
+        own = finder.only(ours)
+    if own is None and not finder.read.catalog:
+        warn_once(f"{finder.name}: no error is found for {shown(pick.column.name)}; give --column {ours}=NAME")
+    return own
+
+
+def _has_zero_point(finder: Finder) -> bool:
+    return finder.read.zero_point is not None or finder.only("zero_point") is not None
+
+
+def _flux(finder: Finder, flux: Pick, measure: Measure | None) -> dict[str, Pick]:
+    usual = measure.unit if measure else COUNTS * _has_zero_point(finder)
+    picks = {"flux": (flux := replace(flux, unit=flux.unit or usual))}
+    if error := _error_of(finder, "flux", flux, measure):
+        picks["flux_err"] = replace(error, unit=error.unit or flux.unit)
+    for ours, pick in picks.items():
+        if is_counts(pick.unit) and is_counts(flux.unit):
+            picks[ours] = replace(pick, unit=COUNTS)
+        elif njy_in(pick.unit) is None or is_counts(flux.unit):
+            raise finder.fail(finder.unit_problem(ours, pick, "nJy, uJy, mJy, Jy or counts"))
     return picks
 
 
-def _magnitude(finder: Finder) -> dict[str, Pick]:
-    if not (mag := finder.find("mag")):
-        return {}
-    known = finder.survey and mag.key in finder.survey.ab_magnitudes and mag.unit in ("", "mag")
+def _magnitude(finder: Finder, mag: Pick, measure: Measure | None) -> dict[str, Pick]:
+    is_bare = mag.unit in ("", "mag")
+    known = is_bare and ((measure and measure.unit == "AB") or finder.only("mag_system"))
     declared = _AB.fullmatch(mag.unit) or (not mag.unit_asked and _AB.fullmatch(mag.key))
-    described = _SAYS_AB.search(mag.column.description) and not _CASTS_DOUBT.search(mag.column.description)
-    if not (known or declared or (mag.unit in ("", "mag") and described)):
+    described = is_bare and _SAYS_AB.search(mag.column.description) and not _CASTS_DOUBT.search(mag.column.description)
+    if mag.unit == INSTRUMENTAL and not _has_zero_point(finder):
+        raise finder.fail("instrumental magnitudes need --zero-point, or a zero point in --exposure-table")
+    if not (known or declared or described or mag.unit == INSTRUMENTAL):
         name = mag.column.name
         raise finder.fail(
             f"the column {shown(name)} is not known to hold AB magnitudes. If it does, give --column mag={name}:AB"
         )
-    picks = {"mag": replace(mag, unit="AB"), "mag_err": finder.only("mag_err"), "sign": finder.only("sign")}
-    if mag.key == "magpsf" and "sign" not in finder.asked and not picks["sign"]:
-        warn_once(
-            f"{finder.name} has no column isdiffpos, so every flux is taken as positive, even of a source that "
-            f"faded. To keep no fluxes, give {flag_for(finder.name, 'column', 'mag=')}"
-        )
-    return {field: pick for field, pick in picks.items() if pick}
+    picks = {
+        "mag": replace(mag, unit=INSTRUMENTAL if mag.unit == INSTRUMENTAL else "AB"),
+        "mag_err": _error_of(finder, "mag", mag, measure),
+    }
+    # The sign is that of the difference, and so not that of a magnitude which is corrected for the reference image.
+    if "sign" in finder.asked or (measure.sign if measure else "mag" in finder.meanings[mag.index].ranks):
+        picks["sign"] = finder.only("sign")
+        if measure and measure.sign and "sign" not in finder.asked and not picks["sign"]:
+            warn_once(
+                f"{finder.name} has no column {measure.sign}, so every flux is taken as positive, even of a source "
+                f"that faded. To keep no fluxes, give {flag_for(finder.name, 'column', 'mag=')}"
+            )
+    return {ours: pick for ours, pick in picks.items() if pick}
 
 
-class Brightness:
-    """Reads the picked columns of one block of rows."""
+def _candidates(finder: Finder, measures: list[Measure]) -> list[tuple[str, Pick | None]]:
+    """What was asked for, or else what a convention names, a flux, and a magnitude. None is still to be found."""
+    if asked := [(form, pick) for form in _FORMS if (pick := finder.asked.get(form))]:
+        return [*asked]
+    usual = [(each.form, pick) for each in measures if (pick := finder.called([each.column], each.form))]
+    stated = (
+        [("flux", None)]
+        * any("flux" in m.ranks and m.key == "flux" and njy_in(m.unit) for m in finder.meanings)
+        * (not usual)
+    )
+    return [
+        (form, pick) for form, pick in (*stated, *usual, *((form, None) for form in _FORMS)) if form not in finder.asked
+    ]
 
-    def __init__(self, picks: Mapping[str, Pick], arrays: Mapping[int, arrow.Arrow], mark: str, name: str) -> None:
-        self._picks, self._arrays, self._mark, self._name = picks, arrays, mark, name
-        self._size = len(arrays[picks["ra"].index])
 
-    def photometry(self, survey: Survey | None) -> Array | None:
-        picks = self._picks
-        if not picks.keys() & {"band", "flux", "mag"}:
-            return None
-        if "mag" in picks:
-            flux, error = fluxes_of(self._numbers("mag"), self._numbers("mag_err"))
-            if "sign" in picks:
-                words, index = self._words("sign")
-                flux *= signs_of(words)[index]
-        else:
-            flux, error = self._fluxes("flux"), self._fluxes("flux_err")
-        words, index = self._words("band")
-        if survey:
-            words = [survey.bands.get(plain_code(word), word) for word in words]
-        return photometry_of(flux, error, kept_bands(words)[index], self._size)
-
-    def _fluxes(self, field: str) -> Floats:
-        size = njy_in(self._picks[field].unit) if field in self._picks else None
-        return self._numbers(field) * (size or np.nan)
-
-    def _numbers(self, field: str) -> Floats:
-        faults: Faults = {}
+def _chosen(finder: Finder) -> Brightness:
+    measures, problems = _measures(finder), []
+    for form, given in _candidates(finder, measures):
         try:
-            if pick := self._picks.get(field):
-                numbers = values.numbers(arrow.plain(self._arrays[pick.index]), pick.column.name, self._mark, faults)
-                if faults:
-                    warn_once(
-                        f"{self._name}: some cells of {shown(pick.column.name)} are no numbers, and count as none"
-                    )
-                return numbers
-        except (values.Unusable, arrow.NotText) as error:
-            self._do_without(field, error)
-        return np.full(self._size, np.nan)
+            if pick := given or finder.find(form):
+                measure = next((each for each in measures if (each.column, each.form) == (pick.key, form)), None)
+                if measure and pick.unit_asked:  # the user's word on the system is the last
+                    measure = replace(measure, to_ab=0.0)
+                return Brightness((_flux if form == "flux" else _magnitude)(finder, pick, measure), measure)
+        except InputError as problem:
+            if finder.asked.get(form):
+                raise
+            problems.append(problem)
+    if problems:
+        _say(finder, f"no photometry is taken from {problems[0]}")
+    elif not finder.asked.keys() & set(_FORMS):
+        _say_what_is_left(finder)
+    return Brightness()
 
-    def _words(self, field: str) -> tuple[list[str | None], Array]:
-        try:
-            if pick := self._picks.get(field):
-                return arrow.categories(values.as_text(arrow.plain(self._arrays[pick.index])))
-        except (values.Unusable, arrow.NotText) as error:
-            self._do_without(field, error)
-        return [None], np.zeros(self._size, np.int64)
 
-    def _do_without(self, field: str, error: Exception) -> None:
-        pick = self._picks[field]
-        problem = f"{self._name}: the column {shown(pick.column.name)} {str(error) or 'is not UTF-8 text'}"
-        if pick.asked:
-            raise InputError(problem) from error
-        warn_once(f"{problem}, so it is not used")
+def _say(finder: Finder, message: str) -> None:
+    # The joined table of `match` has the column as it is.
+    (log.debug if finder.read.catalog else warn_once)(aimed(message, finder.read, finder.name))
+
+
+def _say_what_is_left(finder: Finder) -> None:
+    carried = {name.lower() for name in finder.read.carry}
+    for form, pattern in _LOOKS_LIKE.items():
+        alike = [
+            (column.name, m.unit)
+            for column, m in zip(finder.columns, finder.meanings, strict=True)
+            if (pattern.search(m.key) or (form == "flux" and njy_in(m.unit)))
+            and not _IS_SOMETHING_ELSE.search(m.key)
+            and column.name.lower() not in carried
+        ]
+        if alike:
+            (first, unit), names = alike[0], listed([name for name, _ in alike], 4)
+            flag = f"--column {form}={first}" + (":AB if it is AB" if form == "mag" else ":UNIT" * (not unit))
+            return _say(finder, f"{finder.name}: no photometry is taken from {names}. To take one, give {flag}")
+
+
+def brightness_columns(finder: Finder) -> Brightness:
+    chosen = _chosen(finder)
+    picks, measure = dict(chosen.picks), chosen.measure
+    wanted = ["flagged", "exposure_time"] + ["mag_system", "limit", "is_limit", "flux_kind"] * bool(picks)
+    wanted += ["band"] * bool((picks or "band" in finder.asked or finder.survey) and not (measure and measure.band))
+    if any(pick.unit in (COUNTS, INSTRUMENTAL) for pick in picks.values()):
+        wanted += ["zero_point"]
+        if not finder.only("zero_point"):
+            finder.read.note_effect("zero_point")
+        if not _has_zero_point(finder):
+            _say(
+                finder,
+                f"fluxes in counts, as in {shown(picks['flux'].column.name)}, are carried as they are. "
+                "--zero-point or --exposure-table makes nJy of them",
+            )
+    picks |= {ours: pick for ours in wanted if (pick := finder.only(ours))}
+    if measure and measure.band and not finder.asked.get("mag"):
+        for other in (each for each in _measures(finder) if each.band and each.band != measure.band):
+            if pick := finder.called([other.column], "mag"):
+                _say(
+                    finder,
+                    f"{finder.name}: a detection has one band, so {shown(pick.column.name)} is left. "
+                    f"--carry {pick.column.name} keeps it, and --column mag={pick.column.name} takes it instead",
+                )
+    return Brightness({ours: replace(pick, vague=not pick.asked) for ours, pick in picks.items()}, measure)

@@ -6,14 +6,14 @@ from contextlib import contextmanager
 import numpy as np
 import pyarrow as pa
 
-from stream_xmatch._base.arrays import Array, Bools, Floats
+from stream_xmatch._base.arrays import Bools, Floats
 from stream_xmatch._base.errors import InputError
 from stream_xmatch._core import arrow
 from stream_xmatch._core.ids import Ids
 from stream_xmatch._io.error_kinds import sigmas_in
 from stream_xmatch._io.frames import EQUATORIAL
 from stream_xmatch._io.problems import shown, warn_once
-from stream_xmatch._io.surveys.survey import Survey
+from stream_xmatch._io.surveys.survey import Survey, axis_errors, ids_of, round_errors, unit_of
 from stream_xmatch._io.tables import brightness, geometry, values
 from stream_xmatch._io.tables.blocks import Faults, RowBlock
 from stream_xmatch._io.tables.finder import flag_for
@@ -22,7 +22,7 @@ from stream_xmatch._io.tables.names import CO_SIGMA
 from stream_xmatch._io.tables.units import arcsec_in, seconds_of_time, square_arcsec_in
 
 _ID_FIELDS = ("detection_id", "exposure_id", "survey_object_id", "survey", "time_scale", "solar_system", "forced")
-TEXT_FIELDS = (*_ID_FIELDS, "dec_sign", "band", "sign")
+TEXT_FIELDS = (*_ID_FIELDS, "dec_sign", "band", "sign", "mag_system", "is_limit", "flux_kind", "flagged")
 _TENTHS = ("radm", "rads", "dedm", "deds")  # CDS's names for tenths of a minute or second
 _FORCED = r"(?i)^\s*(?:true|t|yes|y|1(?:\.0*)?)\s*$"
 _SAYS_FORCED = r"(?i)^\s*(?:forced|(?:alert_)?fp\s*$)"
@@ -40,7 +40,6 @@ class Cells:
                 self.arrays[field] = arrow.plain(row_block.arrays[self.picks[field].index])
         self.size = len(self.arrays["ra"])
         self.mark = values.decimal_mark(self.arrays.get("ra_seconds", self.arrays["ra"]))
-        self._brightness = brightness.Brightness(self.picks, row_block.arrays, self.mark, name)
 
     @contextmanager
     def reading(self, field: str) -> Iterator[None]:
@@ -81,19 +80,18 @@ class Cells:
         with self.reading(field):
             ids = values.ids(self.arrays[field], fractions=field == "exposure_id")
         survey = self.survey_of(field)
-        return survey.ids[field](ids) if survey and field in survey.ids else ids
+        return ids_of(survey, field, ids) if survey else ids
 
-    def photometry(self) -> Array | None:
-        return self._brightness.photometry(self._found.survey)
-
-    def set_aside_forced(self) -> None:
-        if pick := self.picks.get("forced"):
-            with self.reading("forced"):
-                text = values.as_text(self.arrays["forced"])
-            is_flag = pick.asked or "forced" in pick.key
-            forced = arrow.matches(text, _SAYS_FORCED) | (is_flag & arrow.matches(text, _FORCED))
-            reason = f"{pick.column.name} marks forced photometry, which is no position; --column forced= keeps it"
-            self.fault(forced, "forced", reason)
+    def are_forced(self) -> Bools:
+        pick = self.picks.get("forced")
+        if self._found.all_forced or pick is None:
+            return np.full(self.size, self._found.all_forced)
+        with self.reading("forced"):
+            text = values.as_text(self.arrays["forced"])
+        if pattern := self._found.true_if.get("forced"):
+            return arrow.matches(text, pattern)
+        is_flag = pick.asked or "forced" in pick.key
+        return arrow.matches(text, _SAYS_FORCED) | (is_flag & arrow.matches(text, _FORCED))
 
     def coordinate(self, field: str) -> Floats:
         """In degrees, in the table's own frame."""
@@ -161,9 +159,13 @@ class Cells:
             ra_err, dec_err = self.numbers("ra_err"), self.numbers("dec_err")
             cov = self.numbers("cov") if "cov" in picks else none
             cov = cov * np.abs(cov) if "cov" in picks and picks["cov"].key == CO_SIGMA else cov
-            in_degrees = all(picks[f].unit.startswith("deg") for f in ("ra_err", "dec_err", "cov") if f in picks)
-            if (survey := self.survey_of("ra_err")) and survey.axis_errors and in_degrees and "corr" not in picks:
-                return survey.axis_errors(ra_err, dec_err, cov)
+            survey, own = self.survey_of("ra_err"), picks.keys() & {"ra_err", "dec_err", "cov"}
+            if (
+                survey
+                and "corr" not in picks
+                and all(picks[f].unit[:3] == unit_of(survey.fields.get(f, ""))[:3] for f in own)
+            ):
+                return axis_errors(survey, ra_err, dec_err, cov)
             corr = self.numbers("corr") if "corr" in picks else cov / (ra_err * dec_err)
             if "cov" in picks and picks["cov"].unit:
                 corr *= (square_arcsec_in(picks["cov"].unit) or 1.0) / (size("ra_err") * size("dec_err"))
@@ -175,6 +177,6 @@ class Cells:
             self.fault((major <= 0) | (minor <= 0), "error", "an axis of the error ellipse is zero or negative")
             return geometry.from_ellipse(major, minor, angle)
         sigma = self.numbers("sigma") * size("sigma") if "sigma" in picks else none + (stated_arcsec or np.nan)
-        if (survey := self.survey_of("sigma")) and survey.magnitude_errors:
-            sigma = survey.magnitude_errors(sigma)
+        if survey := self.survey_of("sigma"):
+            sigma = round_errors(survey, sigma)
         return sigma, sigma, none

@@ -16,10 +16,12 @@ from stream_xmatch._core.detections import Trace
 from stream_xmatch._io.batches import Piece
 from stream_xmatch._io.folders import hats_position, partition_values
 from stream_xmatch._io.options import ReadOptions
-from stream_xmatch._io.surveys import SURVEYS
 from stream_xmatch._io.surveys.survey import Survey
+from stream_xmatch._io.tables.alerts import columns_of, points_in, with_their_points
 from stream_xmatch._io.tables.blocks import BLOCK_ROWS, UNTYPED, Column, RowBlock
 from stream_xmatch._io.tables.convert import Converter
+from stream_xmatch._io.tables.lists import nested_tables, unnested
+from stream_xmatch._io.tables.names import meaning
 from stream_xmatch._io.tables.parquet_pages import check_cells, safe_batch_rows
 
 _ALERT_ROWS = 512  # each may carry a thousand earlier detections
@@ -57,18 +59,33 @@ def arrow_columns(schema: Any, name: str) -> list[Column]:
     return columns
 
 
-def nested_survey(schema: Any) -> Survey | None:
-    structs = {field.name for field in schema if pa.types.is_struct(field.type)}
-    return next((survey for survey in SURVEYS if survey.own in structs), None)
+def nested_survey(schema: Any, read: ReadOptions) -> Survey | None:
+    structs = {field.name for field in schema if pa.types.is_struct(field.type)} - set(nested_tables(schema))
+    return next((survey for survey in read.known_surveys if survey._own in structs), None)
+
+
+def sources_in(schema: Any, read: ReadOptions) -> list[str]:
+    """The nested tables to read in place of the rows. To `match`, rows with positions of their own are the catalog."""
+    ranks = {known for field in schema for known in meaning(Column(field.name)).ranks}
+    return [] if read.catalog and ranks >= {"ra", "dec"} else nested_tables(schema)
+
+
+def nested_pieces(batches: Iterable[Any], column: str, read: ReadOptions, name: str) -> Iterator[Piece]:
+    converter, done = None, 0
+    for table in (unnested(batch, column) for batch in batches):
+        columns = arrow_columns(table.schema, name)
+        converter = converter or Converter(columns, read, name)
+        yield flat_piece(converter, {i: table.column(i) for i in converter.wanted}, columns, name, done)
+        done += len(table)
 
 
 def alert_pieces(batches: Iterable[Any], survey: Survey, read: ReadOptions, name: str) -> Iterator[Piece]:
-    columns = [Column(key) for key in survey.fields]
-    converter = Converter(columns, ReadOptions(survey=survey.name), name)
+    columns = [Column(key) for key in columns_of(survey, read)]
+    own_options = ReadOptions(survey=survey.name, surveys=read.surveys, carry=read.carry, effects=read.effects)
+    converter, done = Converter(columns, own_options, name), 0
     read.note_effect("with_history")
-    done = 0
     for batch in batches:
-        own, parents = arrow.plain(batch[survey.own]), np.arange(len(batch))
+        own, parents = arrow.plain(batch[survey._own]), np.arange(len(batch))
         parts = [own]
         if read.with_history and survey.history in batch.schema.names:
             history = arrow.plain(batch[survey.history])
@@ -76,13 +93,14 @@ def alert_pieces(batches: Iterable[Any], survey: Survey, read: ReadOptions, name
                 entries = history.flatten()
                 owners = np.repeat(parents, arrow.to_ints(pc.list_value_length(history)))
                 # Upper limits have no position.
-                found = ~np.isnan(arrow.to_floats(_member(entries, "ra", pa.float64())))
+                found = ~np.isnan(arrow.to_floats(_member(entries, survey._leaves["ra"], pa.float64())))
                 parts.append(entries.filter(arrow.from_bools(found)))
                 parents = np.concatenate([parents, owners[found]])
         order = np.argsort(parents, kind="stable")
         arrays = {}
-        for i, key in enumerate(survey.fields):
-            if key in survey.outer and key in batch.schema.names:
+        for i, column in enumerate(columns):
+            key = column.name.rpartition(".")[2]
+            if own.type.get_field_index(key) < 0 and key in batch.schema.names:
                 arrays[i] = batch[key].take(arrow.from_ints(parents[order]))
             else:
                 kind = _member(own, key, pa.float64()).type
@@ -91,7 +109,10 @@ def alert_pieces(batches: Iterable[Any], survey: Survey, read: ReadOptions, name
         for i, array in arrays.items():
             check_cells(array, columns[i].name, name)
         trace = row_trace(arrays, columns, name, done + parents[order])
-        yield converter.piece(RowBlock(arrays, trace, len(batch), parents[order]))
+        histories = [key for key in (survey.history, survey.forced) if read.with_history and key in batch.schema.names]
+        alerts = enumerate(batch.select(histories).to_pylist() if histories else ())
+        points = [point for record, alert in alerts for point in points_in(alert, record, survey, read)]
+        yield with_their_points(converter.piece(RowBlock(arrays, trace, len(batch), parents[order])), survey, points)
         done += len(batch)
 
 
@@ -108,7 +129,7 @@ def read_parquet(path: Path, read: ReadOptions, name: str) -> Iterator[tuple[Pie
             done = 0
             for piece in _parquet_pieces(file, path, read, name):
                 done += piece.records
-                yield piece, done / max(file.metadata.num_rows, 1)
+                yield piece, min(done / max(file.metadata.num_rows, 1), 1)
     except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
         raise InputError(f"{name} cannot be read as Parquet; it may be damaged or cut short: {error}") from error
 
@@ -123,12 +144,21 @@ def _batches(file: Any, path: Path, names: list[str] | None, most: int, name: st
 
 
 def _parquet_pieces(file: Any, path: Path, read: ReadOptions, name: str) -> Iterator[Piece]:
-    if survey := nested_survey(file.schema_arrow):
-        tops = (survey.own, survey.history) if read.with_history else (survey.own,)
-        leaves = [file.schema.column(i).path for i in range(len(file.schema))]
-        wanted = [p for p in leaves if p.split(".")[0] in (*tops, *survey.outer) and p.split(".")[-1] in survey.fields]
-        if not any(leaf.startswith(survey.own) for leaf in wanted):
-            raise InputError(f"{name}: the column {survey.own} has none of the fields of a {survey.name} alert")
+    for column in sources_in(file.schema_arrow, read):
+        others = set(nested_tables(file.schema_arrow)) - {column}
+        names = [key for key in file.schema_arrow.names if key not in others]
+        yield from nested_pieces(_batches(file, path, names, _ALERT_ROWS, name), column, read, name)
+    if sources_in(file.schema_arrow, read):
+        return
+    if survey := nested_survey(file.schema_arrow, read):
+        tops = {survey._own, *((survey.history, survey.forced) if read.with_history else ())}
+        known = {key.rpartition(".")[2] for key in columns_of(survey, read)} | {
+            own.partition(":")[0] for own in survey._forced.values()
+        }
+        leaves = [file.schema.column(i).path.split(".") for i in range(len(file.schema))]
+        wanted = [".".join(leaf) for leaf in leaves if (leaf[0] in tops or len(leaf) == 1) and leaf[-1] in known]
+        if not any(leaf.startswith(survey._own) for leaf in wanted):
+            raise InputError(f"{name}: the column {survey._own} has none of the fields of a {survey.name} alert")
         yield from alert_pieces(_batches(file, path, wanted, _ALERT_ROWS, name), survey, read, name)
         return
     columns, done = arrow_columns(file.schema_arrow, name), 0

@@ -4,25 +4,34 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import pyarrow as pa
 
 from stream_xmatch._base.arrays import Array, Bools, Floats
-from stream_xmatch._core import arrow
-from stream_xmatch._core.detections import DEFAULT_SURVEY, SOLAR_SYSTEM, TAI, Batch, Detections, Reject
+from stream_xmatch._core import arrow, photometry
+from stream_xmatch._core.carried import carried_text
+from stream_xmatch._core.detections import DEFAULT_SURVEY, POINT, SOLAR_SYSTEM, TAI, Batch, Detections, Reject
 from stream_xmatch._core.ids import Ids
 from stream_xmatch._io.alerts.compact import with_surveys
 from stream_xmatch._io.batches import Piece
 from stream_xmatch._io.frames import EQUATORIAL
 from stream_xmatch._io.options import ReadOptions
 from stream_xmatch._io.problems import shown, warn_once
+from stream_xmatch._io.surveys.codes import tai_middles
+from stream_xmatch._io.surveys.survey import solar_flags
 from stream_xmatch._io.tables import brightness, derive, geometry, motions, times, values
 from stream_xmatch._io.tables.blocks import Column, Faults, RowBlock
 from stream_xmatch._io.tables.cells import Cells
 from stream_xmatch._io.tables.finder import Pick, aimed, flag_for
+from stream_xmatch._io.tables.fluxes import Fluxes
+from stream_xmatch._io.tables.lent import lent_columns
+from stream_xmatch._io.tables.lists import exploded
 from stream_xmatch._io.tables.mapping import map_columns
 from stream_xmatch._io.tables.masks import masks_among, with_nulls
-from stream_xmatch._io.tables.originals import original_table
-from stream_xmatch._io.tables.settle import announce, settled
+from stream_xmatch._io.tables.naming import Naming, is_running_number
+from stream_xmatch._io.tables.originals import original_table, whole_table
+from stream_xmatch._io.tables.settle import announce, settled, warn_of_given_positions
 
+_LOOKED_AT = 5000  # rows, for positions that repeat
 _RESTARTING_SHARE = 0.1  # of rows. Fewer clashes than that are faults of single rows
 
 
@@ -32,20 +41,27 @@ class Converter:
     def __init__(self, columns: Sequence[Column], read: ReadOptions, name: str, in_parts: bool = False) -> None:
         self._read, self._name, self._in_parts = read, name, in_parts
         self._records = 0
-        self._own_exposure: str | None = None
+        self._naming = Naming(read, name)
         self.remap(columns)
 
     def remap(self, columns: Sequence[Column]) -> None:
-        self._columns, self._found = columns, map_columns(columns, self._read, self._name)
-        self._masks = masks_among(columns)
+        self._columns, self._lent = columns, lent_columns(columns, self._read, self._name)
+        self._found = map_columns([*columns, *(each.column for each in self._lent)], self._read, self._name)
+        self._masks, self._naming.part = masks_among(columns), self._naming.part + self._in_parts
         label = self.picks.get("detection_id")
-        if self._in_parts and not self._read.catalog and label and label.vague:  # it may start again in each part
+        may_start_again = self._in_parts and not self._read.catalog and label and label.vague  # in each part
+        if may_start_again and not is_running_number(label, self._read):
             self._drop("detection_id")
         self._settled = False
 
     @property
     def picks(self) -> dict[str, Pick]:
-        return self._found.picks
+        """Of the table's own columns."""
+        return {field: pick for field, pick in self._found.picks.items() if not pick.column.lent}
+
+    @property
+    def carried(self) -> set[int]:
+        return {i for i in self._found.carried if i < len(self._columns)}
 
     @property
     def needed(self) -> list[int]:
@@ -59,7 +75,7 @@ class Converter:
         """The columns that a block of rows must have."""
         if self._read.keep_columns:
             return list(range(len(self._columns)))
-        return self._with_masks({pick.index for pick in self.picks.values()})
+        return self._with_masks({pick.index for pick in self.picks.values()} | self.carried)
 
     def _with_masks(self, picked: set[int]) -> list[int]:
         return sorted(picked | {self._masks[i] for i in picked & self._masks.keys()})
@@ -71,21 +87,23 @@ class Converter:
         return self._read.catalog and not shared and "detection_id" not in self.picks
 
     def _drop(self, field: str) -> None:
-        self._found = replace(self._found, picks={key: pick for key, pick in self.picks.items() if key != field})
+        self._found = replace(self._found, picks={key: pick for key, pick in self._found.picks.items() if key != field})
 
     def piece(self, row_block: RowBlock, faults: Faults | None = None) -> Piece:
-        row_block = replace(row_block, arrays=with_nulls(row_block.arrays, self._masks))
-        size = len(row_block.arrays[self.picks["ra"].index])
+        given = replace(row_block, arrays=with_nulls(row_block.arrays, self._masks))
+        own = exploded(given, self.picks)
+        size, faults = len(own.arrays[self.picks["ra"].index]), faults if own is given else None
+        row_block = self._with_lent(own, size)
         records = size if row_block.records is None else row_block.records
         row_records = np.arange(size) if row_block.row_records is None else row_block.row_records
         with np.errstate(all="ignore"):
             if size and not self._settled:
                 self._settle(row_block, row_records)
             cells = Cells(row_block, self._found, self._name, faults or {})
-            detections = self._detections(cells, row_records) if size else Detections.concat([])
+            detections = self._detections(cells, row_block, row_records) if size else Detections.concat([])
         self._records += records
         ids = [pick.index for field, pick in self.picks.items() if field.endswith("_id")]
-        original = original_table(self._columns, row_block.arrays, ids, cells.mark) if self._read.keep_columns else None
+        original = original_table(self._columns, own.arrays, ids, cells.mark) if self._read.keep_columns else None
         rejects, trace = list(row_block.rejects), row_block.trace
         if cells.faults:
             for row, (code, reason) in sorted(cells.faults.items()):
@@ -105,14 +123,28 @@ class Converter:
         reject_records = np.array([record for record, _ in rejects], np.int64)
         return Piece(batch, records, row_records, reject_records, 0, self.picks, self._numbers_rows, original)
 
+    def _with_lent(self, block: RowBlock, size: int) -> RowBlock:
+        if not self._lent:
+            return block
+        pick = self.picks.get("exposure_id")
+        is_needed = pick and any(each.by_exposure for each in self._lent)
+        exposures = values.ids(arrow.plain(block.arrays[pick.index]), fractions=True) if pick and is_needed else None
+        lent = {i: each.array(size, exposures) for i, each in enumerate(self._lent, len(self._columns))}
+        return replace(block, arrays={**block.arrays, **lent})
+
     def _settle(self, row_block: RowBlock, row_records: Array) -> None:
         cells = Cells(row_block, self._found, self._name, {})
-        self._found = replace(self._found, picks=settled(self.picks, cells.arrays, cells.mark, self._read, self._name))
+        self._found = replace(
+            self._found, picks=settled(self._found.picks, cells.arrays, cells.mark, self._read, self._name)
+        )
         self._settled = True
         # `match` looks at the whole of a catalog for this.
-        if not self._read.catalog and (guess := derive.guessed_id(self.picks)):
-            first = self._detections(Cells(row_block, self._found, self._name, {}), row_records)
-            if derive.clashes(derive.identities(first)) > _RESTARTING_SHARE * len(first):
+        if not self._read.catalog:
+            first = self._detections(Cells(row_block, self._found, self._name, {}), row_block, row_records)
+            if "forced" not in self._read.columns:
+                warn_of_given_positions(first[:_LOOKED_AT], self._name)
+            guess, first = derive.guessed_id(self.picks), first[~first.are_points]
+            if guess and derive.clashes(derive.identities(first)) > _RESTARTING_SHARE * len(first):
                 keep = flag_for(self._name, "column", f"detection_id={guess.column.name}")
                 warn_once(
                     f"{self._name}: different rows share a value of {shown(guess.column.name)}, so their ids are "
@@ -126,47 +158,75 @@ class Converter:
         if not self.picks.keys() & {"sigma", "ra_err", "err_major"}:
             self._read.note_effect("sigma")
         for field, names in self._read.columns.items():
-            if field in self.picks or not any(names):
+            if field in self._found.picks or not any(names):
                 self._read.note_effect(f"column {field}")
 
-    def _detections(self, cells: Cells, row_records: Array) -> Detections:
-        cells.set_aside_forced()
+    def _detections(self, cells: Cells, block: RowBlock, row_records: Array) -> Detections:
         quoted = ra, dec = cells.coordinate("ra"), cells.coordinate("dec")
         if frame := self.picks["ra"].frame:
             with cells.reading("ra"):
                 ra, dec = geometry.to_icrs(*quoted, frame)
-        ra_err, dec_err, corr = cells.errors(*quoted, self._read.value("sigma"))
+        ra_err, dec_err, corr = cells.errors(
+            *quoted, self._read.value("sigma") or getattr(self._found.survey, "sigma", None)
+        )
         mjd, tai = self._times(cells)
-        flags = self._solar_system(cells) | tai * TAI
-        detection_id, exposure_id = cells.ids("detection_id"), cells.ids("exposure_id")
-        if exposure_id is None and self._read.catalog:
-            exposure_id = derive.constant(1, cells.size)
-        elif exposure_id is None and "mjd" in self.picks:
-            exposure_id = derive.exposures_from_times(mjd)
-        elif exposure_id is None:
-            self._own_exposure = self._own_exposure or derive.exposure_from_content(detection_id, *quoted)
-            exposure_id = derive.constant(self._own_exposure, cells.size)
+        names = cells.ids("survey_object_id")
+        records, points = self._light_curve(cells, block, names, ra, mjd, tai)
+        flags = self._solar_system(cells) | tai * TAI | points * POINT
+        given = cells.ids("detection_id")
+        exposure_id = self._naming.exposures(cells, given, quoted, mjd, points)
         if self._numbers_rows:
             detection_id = Ids.from_integers(self._records + 1 + row_records)
-        elif detection_id is None:
-            detection_id = derive.ids_from_content(exposure_id, *quoted)
+        else:
+            detection_id = self._naming.detections(
+                cells, given, exposure_id, quoted, points, records["flux"].astype(float)
+            )
         survey = self._read.survey or (self._found.survey.name if self._found.survey else DEFAULT_SURVEY)
         detections = Detections.build(
             detection_id, exposure_id, ra, dec, ra_err, dec_err, corr=corr, mjd=mjd, flags=flags,
-            survey=survey, survey_object_id=cells.ids("survey_object_id"), motion=self._motion(cells),
-            photometry=cells.photometry(),
+            survey=survey, survey_object_id=names, motion=self._motion(cells), photometry=records,
+            carried=self._carried(block, cells.mark),
         )  # fmt: skip
         if "survey" not in self.picks:
             return detections
         with cells.reading("survey"):
             return with_surveys(detections, *arrow.categories(values.as_text(cells.arrays["survey"])), survey)
 
+    def _light_curve(
+        self, cells: Cells, block: RowBlock, names: Ids | None, ra: Floats, mjd: Floats, tai: Bools
+    ) -> tuple[Array, Bools]:
+        """The photometry, and which rows measure no position."""
+        found, fluxes = self._found, Fluxes(self._found, block.arrays, cells.mark, self._read, self._name)
+        records, forced = fluxes.photometry(names), cells.are_forced()
+        photometry.mark(records, photometry.FORCED, forced)
+        if "mjd_tai" in found.picks:
+            photometry.set_middles(records, mjd, fluxes.numbers("mjd_tai"))
+        elif found.time_at:
+            photometry.set_middles(records, mjd, tai_middles(mjd, tai, found.time_at, fluxes.numbers("exposure_time")))
+        points = forced | block.at_one_position
+        if found.picks.keys() & {"flux", "mag"}:
+            # A source that was found in another band has a position, though this one has only a limit.
+            points |= ~np.isnan(photometry.limits_of(records)) & (
+                found.measure is None or not found.measure.limit_if_no_error
+            )
+            points |= np.isnan(ra) & (records["marks"] & photometry.FLAGGED != 0) & (names is not None)
+        return records, points
+
+    def _carried(self, block: RowBlock, mark: str) -> Ids | None:
+        if not self._found.carried:
+            return None
+        columns = [*self._columns, *(each.column for each in self._lent)]
+        table = whole_table([original_table(columns, {i: block.arrays[i] for i in self._found.carried}, (), mark)])
+        # Single precision goes by the digits that it was written for.
+        plain = (own.cast(pa.string()).cast(pa.float64()) if own.type == pa.float32() else own for own in table.columns)
+        return carried_text(pa.Table.from_arrays(list(plain), table.column_names).to_pylist())
+
     def _times(self, cells: Cells) -> tuple[Floats, Bools]:
-        pick = self.picks.get("mjd")
+        pick = self._found.picks.get("mjd")
         if pick is None:
             return self._epochs(cells), np.zeros(cells.size, bool)
         # A column that merely might be the time must not cost a detection that has no need of it.
-        optional = pick.vague and ("exposure_id" in self.picks or self._read.catalog)
+        optional = pick.vague and ("exposure_id" in self.picks or self._read.catalog or pick.column.lent)
         faults = Faults() if optional else cells.faults
         with cells.reading("mjd"):
             mjd = times.to_mjd(cells.arrays["mjd"], pick, cells.mark, faults)
@@ -199,7 +259,7 @@ class Converter:
 
     def _solar_system(self, cells: Cells) -> Array:
         if survey := cells.survey_of("solar_system"):
-            return survey.solar_system(cells.numbers("solar_system"))
+            return solar_flags(survey, cells.numbers("solar_system"))
         if "solar_system" not in self.picks:
             return np.zeros(cells.size, np.uint8)
         name = self.picks["solar_system"].column.name

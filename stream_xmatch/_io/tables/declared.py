@@ -1,5 +1,6 @@
 """The frames and times that files declare, in FITS keywords and their kin and in a VOTable's systems."""
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
@@ -7,7 +8,7 @@ from typing import Any
 
 from stream_xmatch._io.frames import ECLIPTIC, GALACTIC, SUPERGALACTIC, Frame, frame_in, frame_named
 from stream_xmatch._io.problems import warn_once
-from stream_xmatch._io.surveys.survey import MJD_ZERO
+from stream_xmatch._io.surveys.codes import MJD_ZERO
 
 Keywords = Mapping[str, Any]
 
@@ -15,6 +16,13 @@ _USUAL_EQUINOXES = (1855, 1875, 1900, 1925, 1950, 1975, 2000)
 _AXES = {"GL": GALACTIC, "EL": ECLIPTIC, "SL": SUPERGALACTIC}
 _SCALES = ("utc", "tai", "tt", "tdt", "et", "iat", "gps", "tdb", "tcb", "tcg", "ut1", "gmt", "local")
 _MJD_ZERO_DATE = datetime(1858, 11, 17)
+_OF_EXPOSURE = (
+    "MJD-AVG MJD-MID MJD-OBS OBSMJD MJD JD-OBS OBSJD JD DATE-AVG DATE-OBS HJD BJD",
+    "FILTER FILT BAND FILTNAME",
+    "EXPTIME TEXP",
+    "MAGZP MAGZERO MAGZPT ZEROPT ZEROPOINT ZERO-POINT PHOTZP ZP",
+)
+_CARD = re.compile(r"""[#\\\s]*([A-Za-z][\w-]*)\s*[=:]\s*("[^"]*"|'[^']*'|[^/]*(?:/[0-9][^/]*)*)""")
 _DAYS_IN = {"s": 1 / 86400, "d": 1.0}
 
 
@@ -29,6 +37,7 @@ class Declared:
     time_unit: str = ""
     several_frames: bool = False  # so that none can be used
     time_format: str = ""  # astropy's name, for a format that is left to it
+    of_exposure: tuple[tuple[str, str], ...] = ()  # the keywords for its time, band and zero point, with their values
 
 
 def _number(value: Any) -> float | None:
@@ -79,6 +88,19 @@ def _time_origin(keywords: Keywords, unit: str) -> float | None:
     return origin + (_number(_text(keywords, "TIMEOFFS", "TIMEZERO")) or 0.0) * _DAYS_IN.get(unit or "s", 0.0)
 
 
+def of_exposure(keywords: Keywords) -> tuple[tuple[str, str], ...]:
+    found = {str(key).upper().replace("_", "-"): text for key in keywords if (text := _text(keywords, key))}
+    if len(found.get("DATE-OBS", "")) <= len("2025-01-31") and (clock := found.get("TIME-OBS") or found.get("UT")):
+        found["DATE-OBS"] = f"{found.get('DATE-OBS')} {clock}" * ("DATE-OBS" in found)
+    firsts = (next((key for key in names.split() if found.get(key)), None) for names in _OF_EXPOSURE)
+    return tuple((key, found[key]) for key in firsts if key)
+
+
+def keywords_in(lines: Iterable[str]) -> dict[str, str]:
+    """From the cards of a FITS header, or from comments such as "# MJD = 60000.5"."""
+    return {card[1].upper(): card[2].strip() for line in lines if (card := _CARD.match(line[:200]))}
+
+
 def from_keywords(name: str, *headers: Keywords) -> Declared:
     """What holds for a whole table. Its own header comes first, and then that of its file."""
     merged = {key: header[key] for header in reversed(headers) for key in header if _text(header, key)}
@@ -88,7 +110,9 @@ def from_keywords(name: str, *headers: Keywords) -> Declared:
     if len(frames) > 1 and frames[1].system in ("fk4", "fk5") and _text(headers[1], "RADESYS", "RADECSYS"):
         frames = [_frame(merged, name) or frames[0]]
     scale = _text(merged, "TIMESYS").lower()
-    return Declared(next(iter(frames), None), None, scale, _time_origin(merged, unit), unit)
+    return Declared(
+        next(iter(frames), None), None, scale, _time_origin(merged, unit), unit, of_exposure=of_exposure(merged)
+    )
 
 
 def of_fits_column(header: Keywords, number: int) -> Declared:

@@ -66,7 +66,9 @@ class _Reader:
     def _text_columns(self) -> set[int]:
         if self._all_as_text:
             return set(self._converter.wanted)
-        return {pick.index for field, pick in self._converter.picks.items() if field in TEXT_FIELDS}
+        return {
+            pick.index for field, pick in self._converter.picks.items() if field in TEXT_FIELDS
+        } | self._converter.carried
 
     def piece(self, block: bytes, last: bool) -> Piece:
         block, self.unfinished = self.unfinished + block, b""

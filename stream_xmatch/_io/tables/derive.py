@@ -17,12 +17,6 @@ def constant(value: int | str, size: int) -> Ids:
     return Ids.from_values([value])[np.zeros(size, np.int64)]
 
 
-def exposures_from_times(mjd: Floats) -> Ids:
-    """Times that agree to a hundred-millionth of a day (under a millisecond) are one exposure."""
-    times, index = np.unique(mjd, return_inverse=True)
-    return Ids.from_values(f"mjd:{time:.8f}" if np.isfinite(time) else None for time in times.tolist())[index]
-
-
 def exposure_from_content(detection_id: Ids | None, ra: Floats, dec: Floats) -> str:
     """Named after the first rows' values, so that it survives renaming, re-encoding and appending to the file."""
     first = slice(FINGERPRINT_ROWS)

@@ -4,9 +4,9 @@ import re
 from dataclasses import dataclass, replace
 
 from stream_xmatch._base.errors import InputError
+from stream_xmatch._core.settings import PRESETS
 from stream_xmatch._io.error_kinds import RADIAL, SIGMA
 from stream_xmatch._io.problems import shown, warn_once
-from stream_xmatch._io.surveys import SURVEYS
 from stream_xmatch._io.tables.finder import Finder, Pick, flag_for
 from stream_xmatch._io.tables.names import CO_SIGMA, errors_of
 from stream_xmatch._io.tables.units import arcsec_in, seconds_of_time, square_arcsec_in
@@ -36,9 +36,8 @@ def claim_light_curve(finder: Finder) -> None:
     stated = finder.read.survey or finder.read.value("sigma") or _asked_forms(finder)
     if stated or any(m.ranks.keys() & _FIELDS for m in finder.meanings):
         return
-    for survey in SURVEYS:
-        if survey.light_curve and finder.keys >= survey.light_curve:
-            finder.survey = survey
+    usual = {convention.survey for convention in finder.conventions}
+    finder.survey = next((survey for survey in finder.read.known_surveys if survey.name in usual), finder.survey)
 
 
 def error_columns(finder: Finder) -> Errors:
@@ -54,8 +53,14 @@ def error_columns(finder: Finder) -> Errors:
         if problems:
             warn_once(f"--sigma stands in for the errors of {problems[0]}")
         return Errors({}, _kind(finder, {}))
-    if finder.survey and finder.survey.magnitude_errors and not problems and (magnitude := _magnitude_error(finder)):
+    if finder.survey and finder.survey.sigma_decimals and not problems and (magnitude := _magnitude_error(finder)):
         return Errors({"sigma": magnitude}, SIGMA)
+    if (
+        finder.survey
+        and not problems
+        and (finder.survey.sigma or getattr(PRESETS.get(finder.survey.name), "missing_error", 0))
+    ):
+        return Errors({}, SIGMA)
     hint = f". {hint[0].upper()}{hint[1:]}" if (hint := survey_hint(finder)) else ""
     if problems:
         raise InputError(f"{problems[0]}" + ("" if asked else f"; or give one error for all with --sigma ARCSEC{hint}"))
@@ -67,13 +72,13 @@ def error_columns(finder: Finder) -> Errors:
 
 def survey_hint(finder: Finder) -> str:
     """For a table that has some of a survey's columns, and is not read as that survey's."""
-    survey = next((survey for survey in SURVEYS if survey.resembles(finder.keys)), None)
-    if survey is None or finder.survey or finder.read.survey:
+    name = next((convention.hints_at for convention in finder.conventions if convention.hints_at), None)
+    if name is None or finder.survey or finder.read.survey:
         return ""
-    flag = f"--survey {survey.name}"
+    flag = f"--survey {name}"
     if finder.read.catalog:
-        flag += f", or beside other catalogs {flag_for(finder.name, 'name', survey.name)},"
-    return f"it looks like a table of {survey.name}'s; {flag} reads it with that survey's errors and preset"
+        flag += f", or beside other catalogs {flag_for(finder.name, 'name', name)},"
+    return f"some surveys share these columns; if it is {name}'s, {flag} reads it with that survey's errors and preset"
 
 
 def _asked_forms(finder: Finder) -> list[tuple[str, ...]]:

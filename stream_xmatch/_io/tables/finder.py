@@ -3,7 +3,7 @@
 import os
 import re
 import shlex
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -11,14 +11,20 @@ from stream_xmatch._base.errors import InputError
 from stream_xmatch._io.frames import Frame
 from stream_xmatch._io.options import FIELDS, ReadOptions, choices
 from stream_xmatch._io.problems import listed, shown, warn_once
-from stream_xmatch._io.surveys import SURVEYS
-from stream_xmatch._io.surveys.survey import Survey
+from stream_xmatch._io.surveys.survey import Survey, unit_of
+from stream_xmatch._io.surveys.tables import conventions_of
 from stream_xmatch._io.tables.blocks import Column
 from stream_xmatch._io.tables.names import UCD_RANK, meaning, normalise
 
 _PLAIN = {"detectionid", "exposureid", "ra", "dec"}
 _ADVICE = re.compile(r"(?<!: )--column (\w+=(?:[^\s,;]*[^\s,;.])?)")
-_MAY_SHARE = ({"exposure_id", "mjd"}, {"sigma", "mag_err"}, {"exposure_id", "band"}, {"survey", "band"})
+_MAY_SHARE = (
+    {"exposure_id", "mjd"},
+    {"sigma", "mag_err"},
+    {"mag", "limit"},
+    {"exposure_id", "band"},
+    {"survey", "band"},
+)
 WORDS = {"ra": "right ascension", "dec": "declination"}
 
 
@@ -72,11 +78,16 @@ class Finder:
         self.meanings = [meaning(column) for column in columns]
         self.keys = {m.key for m in self.meanings}
         self.plain = self.keys >= _PLAIN
-        named = (s for s in SURVEYS if s.name == read.survey)
-        evident = (s for s in SURVEYS if self.keys >= set(map(normalise, s.signature)) and not self.plain)
+        surveys = read.known_surveys
+        named = (s for s in surveys if s.name == read.survey)
+        evident = (
+            s for s in surveys if self.keys >= {normalise(s._leaves[ours]) for ours in s._signature} and not self.plain
+        )
         self.survey: Survey | None = next(evident, None) or next(named, None)
-        if self.survey and read.survey != self.survey.name and any(s.name == read.survey for s in SURVEYS):
+        if self.survey and read.survey != self.survey.name and any(s.name == read.survey for s in surveys):
             warn_once(f"a table has the columns of {self.survey.name}, but --survey gives it {read.survey}'s preset")
+        self.conventions = [] if self.plain else conventions_of(self.keys)
+        self._usual = {ours: given for each in reversed(self.conventions) for ours, given in each.columns.items()}
         self.asked = {field: self._asked(field, given) for field, given in read.columns.items()}
 
     def fail(self, message: str) -> InputError:
@@ -92,13 +103,14 @@ class Finder:
 
     def pick(self, index: int, field: str) -> Pick:
         found = self.meanings[index]
-        own = self.survey.fields.items() if self.survey else ()
-        native = any(ours == field and normalise(theirs) == found.key for theirs, ours in own)
-        unit = found.unit
-        if native and self.survey:
-            unit = unit or self.survey.units.get(field, "")
-            if field == "sigma" and self.survey.magnitude_errors:
-                unit = "arcsec"  # the survey's preset scales it into an angle
+        survey, (usual, _, usual_unit) = self.survey, self._usual.get(field, "").partition(":")
+        native = survey is not None and field in survey.fields and normalise(survey._leaves[field]) == found.key
+        unit = found.unit or usual_unit * (usual == found.key)
+        if native and survey:
+            declared = unit_of(survey.fields[field]).replace("jd", "")
+            unit = declared if field == "sigma" and survey.sigma_decimals else unit or declared
+        if field == "mjd" and usual == found.key and usual_unit:
+            unit = usual_unit
         return Pick(index, self.columns[index], found.key, unit, native=native)
 
     def _asked(self, field: str, given: str | Sequence[str]) -> Pick | None:
@@ -131,10 +143,17 @@ class Finder:
             taken |= {i for i, column in enumerate(self.columns) if column.from_folder}
         ranks = {i: m.ranks[known_as] for i, m in enumerate(self.meanings) if known_as in m.ranks and i not in taken}
         if self.survey is not None and known_as == field and field not in WORDS:
-            own = {normalise(theirs) for theirs, ours in self.survey.fields.items() if ours == field}
+            own = {normalise(self.survey._leaves.get(field, "?")) or "?"}
             if not any(self.meanings[i].key == normalise(field) for i in ranks) or (field == "mjd" and not self.plain):
                 ranks |= {i: -1 for i, m in enumerate(self.meanings) if m.key in own and i not in taken}
+        if known_as == field and (usual := self._usual.get(field, "").partition(":")[0]):
+            ranks |= {i: -2 for i, m in enumerate(self.meanings) if m.key == usual and i not in taken}
         return ranks
+
+    def called(self, keys: Iterable[str], field: str) -> Pick | None:
+        """The first of these columns that the table has."""
+        places = (i for key in keys for i, m in enumerate(self.meanings) if m.key == key and self.columns[i].name)
+        return next((self.pick(i, field) for i in places), None)
 
     def find(self, field: str, known_as: str | None = None) -> Pick | None:
         """The column that --column names, or else the likeliest of those with a name listed under `known_as`."""

@@ -1,6 +1,7 @@
 """FITS tables, through astropy."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from stream_xmatch._io.batches import Piece
 from stream_xmatch._io.options import ReadOptions
 from stream_xmatch._io.tables.astro import Part, chosen, parsing, pieces
 from stream_xmatch._io.tables.blocks import BLOCK_ROWS, Column
-from stream_xmatch._io.tables.declared import from_keywords, of_fits_column
+from stream_xmatch._io.tables.declared import from_keywords, keywords_in, of_exposure, of_fits_column
 
 _BLOCK_BYTES = 32 << 20
 _IMAGE_HEADER = "LDAC_IMHEAD"  # SExtractor puts one before each chip's table
@@ -26,13 +27,27 @@ def read_fits(path: Path, read: ReadOptions, name: str) -> Iterator[tuple[Piece,
             hdus = fits.open(file, memmap=True, character_as_bytes=True)
             tables = [hdu for hdu in hdus if type(hdu) in (fits.BinTableHDU, fits.TableHDU)]
             offers = [(str(t.name), t.header["NAXIS2"] * (t.name != _IMAGE_HEADER), t.columns.names) for t in tables]
-            parts = [_part(tables[i], hdus[0].header, path, name) for i in chosen(offers, read, name)]
+            parts = [
+                _part(tables[i], hdus[0].header, _of_image(tables[:i]), path, name) for i in chosen(offers, read, name)
+            ]
         yield from pieces(parts, read, name)
 
 
-def _columns(hdu: Any, primary: Any, name: str) -> list[Column]:
+def _of_image(earlier: list[Any]) -> dict[str, str]:
+    """The keywords of the image that a table of SExtractor's was made from."""
+    if not earlier or earlier[-1].name != _IMAGE_HEADER or not len(earlier[-1].data):
+        return {}
+    cards = (
+        card.decode(errors="replace") if isinstance(card, bytes) else str(card)
+        for card in np.ravel(earlier[-1].data[0][0])
+    )
+    return keywords_in(card[at : at + 80] for card in cards for at in range(0, len(card), 80))
+
+
+def _columns(hdu: Any, primary: Any, image: dict[str, str], name: str) -> list[Column]:
     header, columns = hdu.header, []
     of_file, described = from_keywords(name, header, primary), {}
+    of_file = replace(of_file, of_exposure=of_exposure(image) or of_file.of_exposure)
     if comments := [str(comment) for comment in header.get("COMMENT", ())]:
         from stream_xmatch._io.tables.ecsv import in_fits_comments
 
@@ -46,10 +61,10 @@ def _columns(hdu: Any, primary: Any, name: str) -> list[Column]:
     return columns
 
 
-def _part(hdu: Any, primary: Any, path: Path, name: str) -> Part:
+def _part(hdu: Any, primary: Any, image: dict[str, str], path: Path, name: str) -> Part:
     from astropy.io import fits
 
-    columns, rows, width = _columns(hdu, primary, name), hdu.header["NAXIS2"], hdu.header["NAXIS1"]
+    columns, rows, width = _columns(hdu, primary, image, name), hdu.header["NAXIS2"], hdu.header["NAXIS1"]
     if hdu.fileinfo()["datLoc"] + rows * width > path.stat().st_size:
         raise InputError(f"{name} is cut short: its header promises {rows} rows")
 

@@ -13,7 +13,7 @@ from stream_xmatch._io.options import ReadOptions, choices
 from stream_xmatch._io.problems import log, shown
 from stream_xmatch._io.tables import cds
 from stream_xmatch._io.tables.blocks import UNTYPED, Column
-from stream_xmatch._io.tables.declared import from_keywords
+from stream_xmatch._io.tables.declared import Declared, from_keywords, keywords_in, of_exposure
 from stream_xmatch._io.tables.dialects import WHITESPACE, Dialect, is_filler, split
 from stream_xmatch._io.tables.finder import asked_for
 from stream_xmatch._io.tables.names import AXES, meaning
@@ -31,7 +31,13 @@ _SEXTRACTOR = re.compile(r"#\s*([0-9]{1,4})\s+([A-Z][A-Z0-9_]*)\b.*?(?:\[([^\[\]
 def find_dialect(lines: list[str], read: ReadOptions, name: str) -> Dialect:
     """`lines` are the first lines of the file."""
     dialect = _dialect(lines, read, name)
-    return replace(dialect, columns=[replace(column, kind=column.kind or UNTYPED) for column in dialect.columns])
+    found = of_exposure(keywords_in(lines[: dialect.first_row]))
+
+    def declared(column: Column) -> Declared:
+        return replace(column.of_file, of_exposure=column.of_file.of_exposure or found)
+
+    columns = [replace(column, kind=column.kind or UNTYPED, of_file=declared(column)) for column in dialect.columns]
+    return replace(dialect, columns=columns)
 
 
 def _dialect(lines: list[str], read: ReadOptions, name: str) -> Dialect:
@@ -77,7 +83,17 @@ def _positions(names: list[str], read: ReadOptions) -> list[int]:
 
 
 def _is_data(cells: list[str] | None, positions: list[int]) -> bool:
-    return cells is not None and all(i < len(cells) and _NUMERIC.match(cells[i]) for i in positions)
+    return cells is not None and all(i < len(cells) and _NUMERIC.match(cells[i].lstrip("[ ")) for i in positions)
+
+
+def _with_its_cells(lines: list[str], at: int) -> str:
+    """The line, with the next ones if a quoted cell goes on into them."""
+    text = lines[at]
+    for line in lines[at + 1 : at + _MOST_TITLE_LINES]:
+        if text.count('"') % 2 == 0:
+            return text
+        text += " " + line
+    return text if text.count('"') % 2 == 0 else lines[at]
 
 
 def _delimited(lines: list[str], read: ReadOptions, name: str) -> Dialect:
@@ -90,7 +106,9 @@ def _delimited(lines: list[str], read: ReadOptions, name: str) -> Dialect:
         if is_filler(line) or (comment and best and not _is_comment(lines[best[0]])):
             continue
         if not comment:
-            if (best and _is_data(split(line, best[1]), positions)) or len(titles) > _MOST_TITLE_LINES:
+            if (best and _is_data(split(_with_its_cells(lines, i), best[1]), positions)) or len(
+                titles
+            ) > _MOST_TITLE_LINES:
                 break
             titles.append(i)
         for delimiter in _DELIMITERS:

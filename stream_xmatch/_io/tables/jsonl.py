@@ -1,21 +1,27 @@
 """JSON Lines: one object for each detection, or one alert packet as JSON."""
 
 import json
+import re
 from collections.abc import Iterator
+from itertools import islice
 from typing import IO, Any, cast
 
 import numpy as np
 
 from stream_xmatch._base.errors import InputError
-from stream_xmatch._base.limits import MAX_SCHEMA_FIELDS
+from stream_xmatch._base.limits import MAX_JSON_ARRAY_BYTES, MAX_SCHEMA_FIELDS
 from stream_xmatch._core import arrow
 from stream_xmatch._core.detections import Reject
 from stream_xmatch._io.batches import Piece
 from stream_xmatch._io.options import ReadOptions
-from stream_xmatch._io.surveys import SURVEYS
-from stream_xmatch._io.tables.blocks import UNTYPED, Column, Faults, RowBlock
+from stream_xmatch._io.surveys.survey import Survey
+from stream_xmatch._io.tables.alerts import Point, flat_rows, points_in, with_their_points
+from stream_xmatch._io.tables.blocks import BLOCK_ROWS, UNTYPED, Column, Faults, RowBlock
 from stream_xmatch._io.tables.convert import Converter
-from stream_xmatch._io.tables.text import IdleLines, line_blocks
+from stream_xmatch._io.tables.text import IdleLines, line_blocks, utf8_blocks
+
+_FLAGS = ("solar_system", "forced", "sign", "flagged", "is_limit")
+_BETWEEN = re.compile(r"[\s,]*")
 
 
 def _fraction(text: str) -> str:
@@ -38,20 +44,39 @@ def _as_text(cell: Any) -> str:
     return "" if cell is None else cell if isinstance(cell, str) else json.dumps(cell, ensure_ascii=False)
 
 
-def _rows(line: str, read: ReadOptions) -> list[dict[str, Any]]:
+def _parsed(line: str, read: ReadOptions) -> tuple[dict[str, Any], Survey | None]:
+    """With the survey, if it is a whole alert."""
     value = _DECODER.decode(line)
     if not isinstance(value, dict):
         raise ValueError("it is not an object")
-    for survey in SURVEYS:
-        if isinstance(value.get(survey.own), dict):
-            read.note_effect("with_history")
-            history = value.get(survey.history) if read.with_history else None
-            earlier = [e for e in history if isinstance(e, dict) and e.get("ra")] if isinstance(history, list) else []
-            return [
-                {key: (value if key in survey.outer else entry).get(key) for key in survey.fields}
-                for entry in (value[survey.own], *earlier)
-            ]
-    return [value]
+    return value, next((each for each in read.known_surveys if isinstance(value.get(each._own), dict)), None)
+
+
+def _elements(name: str, blocks: Iterator[bytes]) -> Iterator[bytes]:
+    """The elements of one JSON array, each as a line."""
+    parts, size = [], 0
+    for block in blocks:
+        parts.append(block)
+        if (size := size + len(block)) > MAX_JSON_ARRAY_BYTES:
+            raise InputError(f"{name} is a JSON array of over {MAX_JSON_ARRAY_BYTES >> 20} MiB; save it as JSON Lines")
+    text = b"".join(parts).decode(errors="replace").lstrip("\ufeff \t\r\n")
+    at = 1
+    try:
+        while text[(at := _BETWEEN.match(text, at).end())] != "]":  # type: ignore[union-attr]
+            end = _DECODER.raw_decode(text, at)[1]
+            yield text[at:end].replace("\n", " ").encode()
+            at = end
+    except (ValueError, IndexError, RecursionError) as error:
+        raise InputError(f"{name} is not a whole JSON array: {error}") from error
+    if text[at + 1 :].strip():
+        raise InputError(f"{name} is not JSON Lines, and has more than one JSON array")
+
+
+def read_json_array(stream: IO[bytes], read: ReadOptions, name: str) -> Iterator[Piece]:
+    blocks = utf8_blocks(stream, read, name)
+    reader, elements = _Reader(read, name), _elements(name, blocks)
+    while lines := list(islice(elements, BLOCK_ROWS)):
+        yield reader.piece(lines)
 
 
 def read_json_lines(stream: IO[bytes], read: ReadOptions, name: str) -> Iterator[Piece]:
@@ -73,13 +98,17 @@ class _Reader:
         rows: list[dict[str, Any]] = []
         sources: list[tuple[int, int]] = []  # each row's record and line
         rejects: list[tuple[int, Reject]] = []
+        points: dict[Survey, list[Point]] = {}
         name, first, records, known = self._name, self._line, 0, len(self._keys)
         self._line += len(lines)
         for at, line in enumerate(lines):
             if not line.strip(b" \t\r\x1a\x1e"):
                 continue
             try:
-                for row in _rows(line.decode().strip("\x1e"), self._read):
+                value, survey = _parsed(line.decode().strip("\x1e"), self._read)
+                if survey:
+                    points.setdefault(survey, []).extend(points_in(value, records, survey, self._read))
+                for row in flat_rows(value, survey, self._read) if survey else [value]:
                     rows.append(row)
                     sources.append((records, at))
                     self._keys.update(row)
@@ -91,13 +120,17 @@ class _Reader:
         others = set(converter.wanted) - {pick.index for pick in converter.picks.values()}
         arrays = {i: arrow.from_text([_as_text(row.get(keys[i])) for row in rows]) for i in others}
         faults: Faults = {}
+
+        def is_series(row: dict[str, Any]) -> bool:
+            return "mjd" in converter.picks and type(row.get(keys[converter.picks["mjd"].index])) is list
+
         for field, pick in converter.picks.items():
             cells = [row.get(keys[pick.index]) for row in rows]
             for i, cell in enumerate(cells):
                 if type(cell) is not str:
-                    flag = type(cell) is bool and field in ("solar_system", "forced", "sign")
-                    cells[i] = str(cell) if flag else ""
-                    if cell is not None and not flag and not pick.vague:
+                    is_kept = field in _FLAGS if type(cell) is bool else type(cell) is list and is_series(rows[i])
+                    cells[i] = _as_text(cell) if is_kept else ""
+                    if cell is not None and not is_kept and not pick.vague:
                         faults[i] = "unreadable", f"{pick.column.name} is neither a number nor text"
             arrays[pick.index] = arrow.from_text(cast(list[str], cells))
 
@@ -105,7 +138,10 @@ class _Reader:
             return f"{name}:{first + sources[row][1]}", lines[sources[row][1]].rstrip(b"\r")
 
         row_records = np.array([record for record, _ in sources], np.int64)
-        return converter.piece(RowBlock(arrays, trace, records, row_records, rejects), faults)
+        piece = converter.piece(RowBlock(arrays, trace, records, row_records, rejects), faults)
+        for own, found in points.items():
+            piece = with_their_points(piece, own, found)
+        return piece
 
     def _mapped(self, known: int, rejects: list[tuple[int, Reject]]) -> Converter:
         if not self._keys:

@@ -1,19 +1,25 @@
 """Deciding which column holds which field, from the columns' names and what is declared of them."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from stream_xmatch._io.options import ReadOptions
 from stream_xmatch._io.problems import shown, warn_once
+from stream_xmatch._io.surveys.codes import MIDDLE, START
 from stream_xmatch._io.surveys.survey import Survey
+from stream_xmatch._io.surveys.tables import Measure
 from stream_xmatch._io.tables import motions
 from stream_xmatch._io.tables.blocks import Column
 from stream_xmatch._io.tables.brightness import brightness_columns
 from stream_xmatch._io.tables.error_columns import claim_light_curve, error_columns, survey_hint
-from stream_xmatch._io.tables.finder import Finder, Pick, aimed, flag_for
+from stream_xmatch._io.tables.finder import Finder, Pick, aimed, asked_for, flag_for
 from stream_xmatch._io.tables.position_columns import position_columns
 
-_FORCED_TABLES = {"forcedsourceid", "diaforcedsourceid"}
+DOUBTFUL_TIME = "doubtful time"  # an effect: some table's time is unread, or rounded
+_LIKE_A_TIME = re.compile(
+    r"mjd|^[hb]?jd|jd$|^(?:obs)?(?:date|time)(?!scale|sys)|(?:obs|mid|start|utc)(?:date|time)|^(?:t|ut|epoch)$"
+)
 
 
 @dataclass(frozen=True)
@@ -22,15 +28,16 @@ class ColumnMap:
     survey: Survey | None  # whose own column names the table has
     error_kind: str
     epoch: float | None  # the year at which all of its positions hold, if no column gives a time
+    measure: Measure | None
+    carried: dict[int, str]  # the columns to keep as they are, with their names
+    all_forced: bool
+    true_if: dict[str, str]  # as a convention has it
+    bands: dict[str, str]
+    time_at: str | None  # the part of an exposure that its time is of
 
 
 def map_columns(columns: Sequence[Column], read: ReadOptions, name: str) -> ColumnMap:
     finder = Finder(columns, read, name)
-    if finder.keys & _FORCED_TABLES and "forced" not in finder.asked:
-        raise finder.fail(
-            "it is a table of forced photometry, whose positions are not measurements. "
-            "To match them all the same, give --column forced="
-        )
     claim_light_curve(finder)
     picks, errors, time = position_columns(finder), error_columns(finder), _time(finder)
     motion = _motion(finder)
@@ -39,7 +46,7 @@ def map_columns(columns: Sequence[Column], read: ReadOptions, name: str) -> Colu
     if hint := survey_hint(finder):
         warn_once(f"{name}: {hint}")
     found = {
-        **_ids(finder, dated=time is not None),
+        **_ids(finder, dated=time is not None and not time.column.lent),
         "mjd": time,
         "mjd_fraction": time and _second_half(finder, time),
         "time_scale": finder.find("time_scale") if time else None,
@@ -53,7 +60,57 @@ def map_columns(columns: Sequence[Column], read: ReadOptions, name: str) -> Colu
         flag = flag_for(name, "epoch", "YEAR")
         warn_once(f"the proper motions of {name} are not used, since it has no epoch; give {flag}")
         motion = {}
-    return ColumnMap(picks | motion | brightness_columns(finder), finder.survey, errors.kind, epoch)
+    if time and time.key == "mjd" and not time.column.lent and (middle := finder.only("mjd_tai")):
+        picks["mjd_tai"] = replace(middle, vague=True)
+    if not time:
+        _warn_of_unread_time(finder)
+    brightness, usual = brightness_columns(finder), finder.conventions[::-1]
+    is_calibrated = "zero_point" in brightness.picks or read.zero_point is not None
+    return ColumnMap(
+        picks | motion | brightness.picks,
+        *(finder.survey, errors.kind, epoch, brightness.measure),
+        carried=_carried(finder)
+        | {pick.index: pick.column.name for pick in brightness.uncalibrated if not (is_calibrated or read.catalog)},
+        all_forced=read.forced or (any(each.all_forced for each in usual) and "forced" not in finder.asked),
+        true_if={
+            ours: pattern
+            for each in usual
+            for ours, pattern in each.true_if.items()
+            if ours in picks | brightness.picks and (picks | brightness.picks)[ours].key == each.columns[ours]
+        },
+        bands={code: band for each in usual for code, band in each.bands.items()},
+        time_at=_time_at(finder, time) if time else None,
+    )
+
+
+def _carried(finder: Finder) -> dict[int, str]:
+    found = {}
+    for name in finder.read.carry:
+        if places := (asked_for(finder.columns, name) or ([], ""))[0]:
+            finder.read.note_effect(f"carry {name}")
+            found[places[0]] = finder.columns[places[0]].name
+    return found
+
+
+def _time_at(finder: Finder, time: Pick) -> str | None:
+    if re.search("mid|avg", time.key):
+        return MIDDLE
+    if time.native and finder.survey:
+        return finder.survey.time_at
+    is_start = "start" in time.key or (time.column.lent and time.key in ("mjdobs", "dateobs"))  # as FITS has it
+    usual = (each.time_at for each in finder.conventions if each.time_at and not time.asked)
+    return START if is_start else next(usual, None)
+
+
+def _warn_of_unread_time(finder: Finder) -> None:
+    alike = (own.name for own, m in zip(finder.columns, finder.meanings, strict=True) if _LIKE_A_TIME.search(m.key))
+    is_catalog = finder.read.catalog or finder.read.value("epoch") or finder.keys & {"pmra", "refepoch"}
+    if "mjd" not in finder.asked and not is_catalog and (name := next(alike, None)):
+        finder.read.note_effect(DOUBTFUL_TIME)
+        warn_once(
+            f"{finder.name} is read with no time. If {shown(name)} is one, give --column mjd={name}; "
+            "if not, --column mjd="
+        )
 
 
 def _ids(finder: Finder, dated: bool) -> dict[str, Pick | None]:
@@ -78,14 +135,16 @@ def _ids(finder: Finder, dated: bool) -> dict[str, Pick | None]:
             name, flag = survey.column.name, flag_for(finder.name, "column", f"survey={survey.column.name}")
             warn_once(f"{finder.name} counts as one survey. To tell surveys apart by {shown(name)}, give {flag}")
         survey = None  # derived ids are distinct only within the catalog's own survey name
-    if finder.survey and exposure is None and detection and detection.native:
-        name, column = finder.survey.name, finder.survey.name_for("exposure_id")
+    if finder.survey and exposure is None and detection and detection.native and "exposure_id" in finder.survey.fields:
+        name, column = finder.survey.name, finder.survey._leaves.get("exposure_id")
         warn_once(f"a table of {name}'s has no {column} column, so its exposures will not be those of the packets")
     return {"detection_id": detection, "exposure_id": exposure, "survey_object_id": owner, "survey": survey}
 
 
 def _time(finder: Finder) -> Pick | None:
     time = finder.find("mjd")
+    if time and time.column.lent and not time.asked:
+        return replace(time, vague=True)
     # A plain table's other columns must do no harm, whatever they are called.
     if time and (time.asked or time.native or time.key == "mjd" or not finder.plain):
         return time

@@ -69,8 +69,12 @@ _NAMES = {
     "windowed err_major": "errawinworld",
     "windowed err_minor": "errbwinworld",
     "windowed err_angle": "errthetawinj2000",
-    "mjd": "mjd / mjdutc / mjdtai / midpointmjdtai / mjdobs obsmjd / mjdmid / jd / jdutc / jdtai / obsjd jdobs",
-    "time": "dateobs / obstime timeobs / time / timeutc / timetai / datetime / timestamp / utc / obsdate / date",
+    "mjd": "mjd / mjdutc / mjdtai / midpointmjdtai / mjdobs obsmjd / mjdmid / jd / jdutc / jdtai / obsjd jdobs / "
+    "expmidptmjd midpointtai midpttai / mjdavg midmjd / mjdstart startmjd",
+    "mjd_tai": "mjdtai",
+    "exposure_time": "exptime exposuretime texp",
+    "time": "dateobs / obstime timeobs / time / timeutc / timetai / datetime / timestamp / utc / taustartts / "
+    "hmjd mhjd bmjd / hjd / bjd bjdtdb / dateavg / obsdate / date",
     "time_scale": "timescale / timesys",
     "solar_system": "solarsystem",
     "pmra": "pmra pmracosdec pmrastar / mura",
@@ -79,12 +83,18 @@ _NAMES = {
     "pmdec_err": errors_of("pmdec", "pmde"),
     "epoch": "refepoch / refmjd",
     "forced": "forced isforced / forcedphot forcedphotometry / phottype photometrytype / detectiontype",
-    "band": "band / passband / filter filtername / filtercode / filt",
+    "band": "band / passband / filter filtername / filtercode / filt / filtname photfilter",
     "flux": "flux / psfflux",
     "flux_err": errors_of("flux") + " / psffluxerr",
     "mag": "magab abmag / mag magnitude / magpsf",
     "mag_err": errors_of("magab", "abmag") + " magerrab / " + errors_of("mag", "magnitude") + " / sigmapsf",
     "sign": "isdiffpos",
+    "mag_system": "magsys magsystem zpsys",
+    "zero_point": "zeropoint zp magzp magzpsci magzpt magzero zeropt zpt photzp zpdiff",
+    "limit": "limit / limitingmag limmag maglim maglimit limitmag diffmaglim upperlimit",
+    "is_limit": "islimit isupperlimit upperlim isul",
+    "flux_kind": "fluxkind",
+    "flagged": "flagged / catflags / psffluxflag",
 }  # fmt: skip
 _BY_NAME: dict[str, dict[str, int]] = {}
 for _field, _groups in _NAMES.items():
@@ -119,7 +129,7 @@ _PREFIX = re.compile(r"[a-z]:|(?:candidate|diaSource)[.:]")  # as Fink and flatt
 _SIGN = re.compile(r"(?i)dec?\s*[-+\u00b1]+|DE_")
 _BRACKETS = re.compile(r"(.+?)\s*[(\[]([^()\[\]]+|(?<=\[)[^\[\]]+(?=\]))[)\]]\s*")
 _SUFFIXES = ("deg", "degrees", "arcsec", "arcmin", "mas", "rad", "hours", "hr", "deg2", "arcsec2", "mas2", "masyr")
-_JANSKYS = re.compile(r"(?i)(.*?(?:flux|err|error))[\W_]*([numµ]?jy)")
+_JANSKYS = re.compile(r"(?i)(.*?(?:flux|err|error|limit))[\W_]*([numµ]?jy)")
 
 
 @dataclass(frozen=True)

@@ -3,22 +3,26 @@
 from functools import lru_cache
 
 import numpy as np
+import pyarrow as pa
 
 from stream_xmatch._base.arrays import Floats
 from stream_xmatch._base.errors import InputError
 from stream_xmatch._core import arrow
+from stream_xmatch._core.detections import Detections
 from stream_xmatch._io.error_kinds import SIGMA
 from stream_xmatch._io.options import ReadOptions
 from stream_xmatch._io.problems import log, shown, warn_once
 from stream_xmatch._io.tables import times, values
 from stream_xmatch._io.tables.blocks import Faults
+from stream_xmatch._io.tables.derive import digests
 from stream_xmatch._io.tables.finder import Pick, aimed, flag_for
-from stream_xmatch._io.tables.mapping import ColumnMap
+from stream_xmatch._io.tables.mapping import DOUBTFUL_TIME, ColumnMap
 
 _SAMPLE_ROWS = 100
 _WIDE_ARCSEC = 30.0  # few catalogs have errors as poor, and most velocity dispersions are more km/s
 _LONGEST_EXPOSURE_SECONDS = 1e7
 _ONE_EXPOSURE_DAYS = 0.1
+_REPEATS, _REPEATED_ROWS = 4, 12
 
 
 def settled(
@@ -38,12 +42,40 @@ def settled(
         del picks["sigma"]
     if "mjd" in picks:
         picks["mjd"] = times.with_date_order(picks["mjd"], arrays["mjd"])
+        _warn_of_single_precision(picks["mjd"], arrays["mjd"], read, name)
     if "exposure_id" in vague and not _keeps_exposure(picks, arrays, mark, name):
         del picks["exposure_id"]
     if "mjd" in vague and not _are_dates(arrays["mjd"], picks["mjd"], mark):
-        _do_without_time(picks["mjd"], arrays["mjd"], "exposure_id" in picks or read.catalog, read, name)
+        _do_without_time(
+            picks["mjd"], arrays["mjd"], "exposure_id" in picks or read.catalog or picks["mjd"].column.lent, read, name
+        )
+        read.note_effect(DOUBTFUL_TIME)
         picks = {field: pick for field, pick in picks.items() if field not in ("mjd", "mjd_fraction", "time_scale")}
     return picks
+
+
+def _warn_of_single_precision(pick: Pick, array: arrow.Arrow, read: ReadOptions, name: str) -> None:
+    if (array.type == pa.float32() or pick.column.kind == "float32") and (
+        largest := np.abs(_finite(array, ".")).max(initial=0)
+    ) > 10_000:
+        read.note_effect(DOUBTFUL_TIME)
+        warn_once(
+            f"{name}: the times in {shown(pick.column.name)} are float32, whose precision there is "
+            f"{np.spacing(np.float32(largest)) * 1440:.0f} minutes. "
+            "Exposures closer than that get one time; save it as float64"
+        )
+
+
+def warn_of_given_positions(d: Detections, name: str) -> None:
+    """A measured position never comes again to its last digit."""
+    d = d[~d.are_points]
+    visits = np.unique(np.column_stack([d.ra, d.dec, digests(d.exposure_id).view(np.int64) >> 12]), axis=0)
+    counts = np.unique(visits[:, 0] + 1j * visits[:, 1], return_counts=True)[1]
+    if counts[counts >= _REPEATS].sum() >= max(len(d) / 2, _REPEATED_ROWS):
+        warn_once(
+            f"{name}: its positions repeat exactly from one exposure to the next, and each counts as a measurement. "
+            "That makes objects' errors too small. If it is forced photometry, or has mean positions, give --forced"
+        )
 
 
 def _are_ids(array: arrow.Arrow) -> bool:
@@ -148,7 +180,9 @@ def announce(found: ColumnMap, numbered: bool, read: ReadOptions, name: str) -> 
     picks = found.picks
     told = {
         "detection_id": "(row number)" if numbered else "(hash of exposure and position)",
-        "exposure_id": "(one for each time)" if "mjd" in picks and not read.catalog else "(the whole table)",
+        "exposure_id": "(one for each time)"
+        if "mjd" in picks and not picks["mjd"].column.lent and not read.catalog
+        else "(the whole table)",
     }
     told |= {field: str(pick) for field, pick in picks.items()}
     if frame := picks["ra"].frame:
@@ -159,10 +193,12 @@ def announce(found: ColumnMap, numbered: bool, read: ReadOptions, name: str) -> 
         told[error] += f" (taken as {found.error_kind})"
     if "mjd" in picks and "time_scale" not in picks:
         told["mjd"] += f" ({times.scale_of(picks['mjd']).upper()})"
+    if found.all_forced:
+        told["forced"] = "(every row)"
     if found.epoch:
         told["epoch"] = f"({found.epoch})"
     if found.survey and "exposure_id" in picks and picks["exposure_id"].native:
-        told["exposure_id"] += found.survey.exposure_rule
+        told["exposure_id"] += f" // {found.survey.exposure_divisor}" * (found.survey.exposure_divisor > 1)
     if found.survey and not read.survey:
         told.setdefault("survey", f"({found.survey.name})")
     mapping = ", ".join(f"{field}={source}" for field, source in told.items())

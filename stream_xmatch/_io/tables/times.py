@@ -13,7 +13,7 @@ from stream_xmatch._core import arrow
 from stream_xmatch._core.arrow import Arrow
 from stream_xmatch._core.sky import DAYS_IN_A_YEAR, J2000_MJD
 from stream_xmatch._io.problems import shown
-from stream_xmatch._io.surveys.survey import MJD_ZERO
+from stream_xmatch._io.surveys.codes import MJD_ZERO
 from stream_xmatch._io.tables import values
 from stream_xmatch._io.tables.blocks import Faults
 from stream_xmatch._io.tables.finder import Pick
@@ -40,7 +40,10 @@ _SCALES = dict.fromkeys(("utc", "ut", "ut1", "gmt"), (0.0, False)) | dict.fromke
 _SCALES |= dict.fromkeys(("tt", "tdt", "et"), (32.184 / 86400, True)) | {"gps": (-19 / 86400, True)}
 _DRIFTING = ("tdb", "tcb", "tcg")  # which astropy turns into TAI
 _SCALES |= dict.fromkeys(_DRIFTING, (0.0, True))
-_DAYS, _YEARS = {"", "d", "day", "days", "mjd", "jd", "iso", *_ORDERS, *_SCALES}, {"yr", "a", "year", "years"}
+_DAYS, _YEARS = (
+    {"", "d", "day", "days", "mjd", "mjdate", "jd", "jdate", "iso", *_ORDERS, *_SCALES},
+    {"yr", "a", "year", "years"},
+)
 _DAYS_IN = {"s": 1 / 86400, "sec": 1 / 86400, "ks": 1000 / 86400, "min": 1 / 1440, "h": 1 / 24, "yr": DAYS_IN_A_YEAR}
 _SPELT_FORMATS = ("yday", "byear_str", "jyear_str")
 _LAST_MJD = 1e6
@@ -138,7 +141,7 @@ def to_mjd(array: Arrow, pick: Pick, mark: str, faults: Faults) -> Floats:
         days[odd] = values.each_distinct(array, odd, lambda text: _parse(text, mark, unit), name, faults)
     days[np.isin(days, _SENTINELS)] = np.nan
     is_jd = (days > 2.3e6) & (days < 2.6e6)  # the years 1585 to 2406
-    if "mjd" in pick.key or unit == "mjd":
+    if "mjd" in pick.key or "mhjd" in pick.key or unit in ("mjd", "mjdate"):
         doubtful = np.isinf(days)
     elif "jd" in pick.key or unit == "jd":
         doubtful = ~is_jd & ~np.isnan(days)
@@ -199,7 +202,7 @@ def scale_of(pick: Pick) -> str:
     """As the flag, the column's keyword, its name or its file gives it. UTC if none does."""
     if pick.unit.lower() in _SCALES:
         return pick.unit.lower()
-    named = "tai" if "tai" in pick.key else "utc" if "utc" in pick.key else ""
+    named = next((scale for scale in ("tai", "utc", "tdb") if scale in pick.key), "tai" * (pick.key == "expmidptmjd"))
     return (pick.column.own.time_scale or named or pick.column.of_file.time_scale or "utc").lower().partition("(")[0]
 
 

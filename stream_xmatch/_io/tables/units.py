@@ -18,7 +18,9 @@ _ARCSEC = {word: size for size, words in _SPELLINGS.items() for word in words.sp
 _SECONDS_OF_TIME = {"s": 15.0, "ms": 0.015}
 _NANOMAGGY = 10 ** (0.4 * (31.4 - 22.5))
 _NJY = {"njy": 1.0, "ujy": 1e3, "\u00b5jy": 1e3, "\u03bcjy": 1e3, "microjy": 1e3, "mjy": 1e6, "jy": 1e9}
+_NJY |= {"mjy/beam": 1e6, "ujy/beam": 1e3, "jy/beam": 1e9}  # which of a point source is its flux
 _NJY |= dict.fromkeys(("nmgy", "nanomaggy", "nanomaggies"), _NANOMAGGY)
+_COUNTS = re.compile(r"(?i)(counts?|cts?|adus?|dn|electrons?|e-)(\s*/\s*s|[ .]s\W*1)?")
 _SQUARE = re.compile(r"(.+?)(?:(?:\*\*|\^)?\(?\+?2\)?|²)")
 _OTHERS = {"day", "days", "yr", "mag", "abmag", "mjd", "jd", "utc", "tai", "tt", "s", "mas/yr", "arcsec/yr"}
 
@@ -39,10 +41,14 @@ def arcsec_in(unit: str) -> float | None:
     return _converted(unit, "arcsec")
 
 
+def is_counts(unit: str) -> bool:
+    return bool(_COUNTS.fullmatch(unit.strip()))
+
+
 @lru_cache(maxsize=256)
 def njy_in(unit: str) -> float | None:
     """None if the unit is not a flux for each unit of frequency."""
-    known = None if unit.strip() == "MJy" else _NJY.get(unit.strip().lower())
+    known = None if unit.strip().startswith("MJy") else _NJY.get(unit.strip().lower())
     return known or _converted(unit, "nJy")
 
 

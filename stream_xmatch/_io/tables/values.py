@@ -144,7 +144,7 @@ def as_text(array: Arrow) -> Arrow:
         raise Unusable(f"holds {array.type}, not single values") from error
 
 
-def _rounded(example: object) -> Unusable:
+def rounded(example: object) -> Unusable:
     return Unusable(f"has ids that were rounded on their way through floating point, such as {example}")
 
 
@@ -155,7 +155,7 @@ def ids(array: Arrow, fractions: bool = False) -> Ids:
         known = ~np.isnan(values)
         exact = 2.0 ** {64: 53, 32: 24, 16: 11}[array.type.bit_width]
         if (large := np.abs(values) >= exact).any():
-            raise _rounded(f"{values[large][0]:.6E}")
+            raise rounded(f"{values[large][0]:.6E}")
         if (broken := known & (values != np.floor(values))).any():
             if not fractions:
                 raise Unusable(f"holds fractions such as {values[broken][0]}, which are not ids")
@@ -167,7 +167,14 @@ def ids(array: Arrow, fractions: bool = False) -> Ids:
         return arrow.integer_ids(array)
     if pa.types.is_boolean(array.type):
         raise Unusable("holds true and false, which are not ids")
-    result = arrow.text_ids(text := as_text(array))
-    if result.text is not None and (rounded := arrow.matches(text, _ROUNDED)).any():
-        raise _rounded(result.text[rounded][0])
+    text = as_text(array)
+    # A column of whole numbers with gaps is often saved as floats. Up to 15 digits, those are exact.
+    if (
+        arrow.matches(text[:1000], r"\.0+$").any()
+        and (arrow.matches(text, r"^(-?[0-9]{1,15}\.0+)?$") | ~arrow.present(text)).all()
+    ):
+        text = pc.replace_substring_regex(text, r"\.0+$", "")
+    result = arrow.text_ids(text)
+    if result.text is not None and (is_rounded := arrow.matches(text, _ROUNDED)).any():
+        raise rounded(result.text[is_rounded][0])
     return result

@@ -3,7 +3,10 @@
 import io
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import IO, Any
+
+import numpy as np
 
 from stream_xmatch._base.errors import InputError
 from stream_xmatch._base.limits import MAX_NESTING, MAX_VOTABLE_BYTES
@@ -12,7 +15,7 @@ from stream_xmatch._io.options import ReadOptions
 from stream_xmatch._io.problems import shown
 from stream_xmatch._io.tables.astro import Part, chosen, parsing, pieces
 from stream_xmatch._io.tables.blocks import BLOCK_ROWS, NOTHING, Column
-from stream_xmatch._io.tables.declared import Declared, lone_systems, votable_systems
+from stream_xmatch._io.tables.declared import Declared, lone_systems, of_exposure, votable_systems
 from stream_xmatch._io.tables.text import as_utf8, utf8_blocks
 
 _DECLARATION = re.compile(rb"\s*<\?xml[^>]*\?>")
@@ -91,6 +94,8 @@ def _references(table: Any) -> dict[str, str]:
 
 def _part(table: Any, systems: dict[str, Declared], unclaimed: set[str]) -> Part:
     of_file = lone_systems(systems[key] for key in unclaimed)
+    parameters = {str(each.name): np.asarray(each.value).tolist() for each in table.params}
+    of_file = replace(of_file, of_exposure=of_exposure(parameters))
     own = {field: systems.get(ref, NOTHING) for field, ref in _references(table).items()}
     columns = [
         Column(f.name or f.ID, str(f.unit or ""), f.ucd or "", f.description or "", own.get(f.ID, NOTHING), of_file)

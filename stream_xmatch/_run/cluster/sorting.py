@@ -21,7 +21,7 @@ _LENIENT = Calibration(Settings(missing_error=1.0, motion=False))
 def routable(batch: Batch) -> tuple[Detections, list[Reject]]:
     """Sets aside what no settings could make usable, while its packet is still at hand."""
     detections, faults = batch.detections, dict[int, tuple[str, str]]()
-    for faulty, code, reason in unusable_rows(detections, _LENIENT.covering(Model(), detections)):
+    for faulty, code, reason in unusable_rows(detections, _LENIENT.covering(Model(), detections), routed=True):
         for row in np.flatnonzero(faulty).tolist():
             faults.setdefault(row, (code, reason(row)))
     rejects = list(batch.rejects)

@@ -11,12 +11,14 @@ from stream_xmatch._core.detections import Batch, Reject
 from stream_xmatch._core.photometry import has_flux, photometry_in
 from stream_xmatch._core.records import ROW, TEXT_ID
 from stream_xmatch._core.settings import Settings
+from stream_xmatch._engine import points
 from stream_xmatch._engine.calibration import Calibration
 from stream_xmatch._engine.counters import Counters
 from stream_xmatch._engine.repeats import admit
 from stream_xmatch._engine.screening import Screened
 from stream_xmatch._store.index import fingerprints
 from stream_xmatch._store.names import Names, namespace
+from stream_xmatch._store.series import Source, sources_of
 from stream_xmatch._store.store import Totals
 
 _AMPLE_ROWS = 4_000_000
@@ -85,10 +87,16 @@ class Intake:
         self.model, self.names, self.counters = self._calibration.first(), Names(Totals()), Counters()
         self._room = np.empty(0, ROW)
         self._places: list[Ints] = []
+        self.points = 0
+        self._series: set[points.Name] = set()
+        self._sources: tuple[int, set[Source]] = 0, set()  # those of the first rows, and how many rows that is
         self._ids: defaultdict[int, _Ids] = defaultdict(_Ids)
         self._traces: list[tuple[int, Trace | None]] = []
 
     def add(self, batch: Batch, keep_trace: bool) -> list[Reject]:
+        """Of forced photometry and limits, only each series' position takes part."""
+        given, parted = len(batch.detections), points.part(batch, self._is_known)
+        whole_trace, batch = batch.trace, parted.detections
         screened = Screened(self.model, self.names, batch, self._calibration)
         self.model = screened.model
         rows, lookup = screened.rows, _Lookup(self._ids, self._room[: self.counters.stored], screened.rows)
@@ -98,15 +106,28 @@ class Intake:
         photometry_in(self._room)[lookup.numbers[late]] = photometry_in(rows)[late]
         kept = self._append(rows if len(new) == len(rows) else rows.take(new))
         kept["exposure"] = self.names.exposures_of(kept, np.arange(len(kept)))
-        self.names.note_text_columns(kept["flags"])
+        self.names.note_columns(kept)
 
-        self._places.append(self._given + screened.source[new])
-        self._traces.append((self._given, batch.trace if keep_trace else None))
-        self._given += len(batch.detections)
+        self._places.append(self._given + parted.places[screened.source[new]])
+        self._traces.append((self._given, whole_trace if keep_trace else None))
+        self._given += given
+        self.points += len(parted.points.detections)
         rejects = screened.rejects()
         received = len(batch.detections) + len(batch.rejects)
         self.counters += Counters(received=received, known=len(admitted.repeats), rejected=len(rejects))
         return rejects
+
+    def _is_known(self, name: points.Name) -> bool:
+        """It is from now on."""
+        survey, alias = name
+        is_known, number = name in self._series, self.names.code_of(alias) if isinstance(alias, str) else alias
+        self._series.add(name)
+        if is_known or number is None or survey not in self.model.surveys:
+            return is_known
+        rows = self._room[: self.counters.stored]
+        if self._sources[0] != len(rows):
+            self._sources = len(rows), set(sources_of(rows)[0])
+        return (2 * list(self.model.surveys).index(survey) + isinstance(alias, str), number) in self._sources[1]
 
     def _append(self, rows: Array) -> Array:
         start, end = self.counters.stored, self.counters.stored + len(rows)

@@ -73,13 +73,13 @@ class Partition:
         return [int(arrow.matches(arrow.plain(self.objects["proof"]), kind).sum()) for kind in PROOFS]
 
     def detections(self, rows: Array) -> pa.Table:
-        return detection_table(self, rows, self.names.totals.text_columns)
+        return detection_table(self, rows)
 
     def exposures(self) -> pa.Table:
         has_partner = arrow.to_ints(arrow.plain(self.objects["n_exposures"]))[self.owner] > 1
         left = offsets_from(self.objects, self.rows, self.owner) - [self.rows["ra_offset"], self.rows["dec_offset"]]
         sums = sums_of(self.rows, left, has_partner, self.model)
-        return exposure_table([(self, sums)], self.names.totals.text_columns)
+        return exposure_table([(self, sums)])
 
     def of_survey(self, name: str) -> Bools:
         surveys = list(self.model.surveys)

@@ -21,6 +21,7 @@ class Repeats:
     share: float  # of rows, that have another so close
     radius_arcsec: float  # that holds them
     at_other_times: bool
+    rows_each: float  # at a row's place, on average
 
 
 def find_repeats(rows: Array, model: Model, least_sigma: float = 0.0) -> Repeats | None:
@@ -43,4 +44,5 @@ def find_repeats(rows: Array, model: Model, least_sigma: float = 0.0) -> Repeats
         len(np.union1d(a[close], b[close])) / len(rows),
         rounded_up(max(1.05 * np.quantile(apart[close], 0.99), 0.1 * np.median(sigma))),
         bool((np.abs(rows["mjd"][a[close]] - rows["mjd"][b[close]]) > _ONE_TIME_DAYS).mean() > 0.5),
+        1 + 2 * float(close.sum()) / len(rows),
     )

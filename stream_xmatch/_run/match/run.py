@@ -1,6 +1,7 @@
 """One match from start to end, for the command and the API alike."""
 
 import json
+import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
@@ -32,6 +33,8 @@ from stream_xmatch._run.match.parts import independent_parts
 from stream_xmatch._run.match.reading import catalog_pieces, options_for
 from stream_xmatch._run.match.suspects import Origin, warn_of_suspects
 from stream_xmatch._store.tables import detection_table, object_table
+
+log = logging.getLogger(__name__)
 
 # Past either, a row that proves overcrowded is set aside as it was understood, and not as it came.
 _TRACED_ROWS, _TRACED_BYTES = 1_000_000, 256 << 20
@@ -79,6 +82,12 @@ class Run:
         for batch in steps_of(self._batches()):
             note(intake.add(batch, intake.counters.received < _TRACED_ROWS and self._held_bytes < _TRACED_BYTES))
         self.counters, (rows, places) = intake.counters, intake.finish()
+        if intake.points:
+            log.warning(
+                "%s rows are forced photometry or limits, so each series of them counts as one position. `replay` and "
+                "`export --light-curves` keep their fluxes, and --column forced= matches forced rows one by one",
+                f"{intake.points:,}",
+            )
         intake.model = learn_and_register(rows, intake.model)
         return_freed_memory()
         objects, refusals = self._solve(intake, rows)
@@ -135,7 +144,7 @@ class Run:
 
 def _rejects(refusal: Refusal, intake: Intake, rows: Array, places: Ints) -> Iterator[Reject]:
     numbers = refusal.rows
-    records = detection_table(intake, rows.take(numbers), intake.names.totals.text_columns).to_pylist()
+    records = detection_table(intake, rows.take(numbers)).to_pylist()
     for place, record in zip(places[numbers].tolist(), records, strict=True):
         origin = f"{record['survey']}: detection {record['detection_id']}"
         origin, payload = intake.trace(place) or (origin, json.dumps(record).encode())

@@ -45,7 +45,9 @@ def short_digest(value: object) -> str:
 def options_digest(read: ReadOptions) -> str:
     """Covers the options that change what a file gives."""
     options = read.survey, read.with_history, sorted(read.columns.items()), read.sigma, list(read.table)
-    later = [value for value in (read.epoch, read.frame, read.error_kind) if value is not None]
+    later: list[object] = [value for value in (read.epoch, read.frame, read.error_kind) if value is not None]
+    table = read.exposure_table and hashlib.sha256(read.exposure_table.read_bytes()).hexdigest()
+    later += filter(None, (read.surveys, read.carry, read.forced, read.zero_point, table))
     return short_digest((*options, *later))  # so that the digests in older stores still match
 
 

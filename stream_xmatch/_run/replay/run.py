@@ -40,11 +40,12 @@ class Replay:
         self._delivery = delivery
         self._control = control
         self._sending: Future[None] | None = None
-        self._settings, self._checked = settings, False
+        self._settings, self._read, self._checked = settings, ReadOptions(), False
         self._settings_digest = bookmarks.short_digest(settings)
 
     def run(self, paths: Sequence[Path], read: ReadOptions, batch_size: int, advance: Callable[[int], None]) -> None:
         """`advance` is told how many more bytes of input are done."""
+        self._read = read
         reader = Reader(read, self._settings_digest, batch_size, self._control)
         loads = reader.loads(paths, self._store.positions(bookmarks.PREFIX))
         with ThreadPoolExecutor(1, "delivery") as pool:
@@ -95,7 +96,7 @@ class Replay:
             self._sending = pool.submit(self._deliver, step.entry)
             if not self._checked and step.counters.stored:
                 self._checked = True
-                warn_of_repeats(batch.detections, self._store, self._settings)
+                warn_of_repeats(batch.detections, self._store, self._settings, self._read)
         if load.ended or not load.rows:
             self._await_delivery()
         if load.positions and not load.rows:

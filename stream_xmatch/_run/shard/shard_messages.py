@@ -46,9 +46,9 @@ def in_one_step(messages: Sequence[bytes]) -> int:
     return next((i for i, kind in enumerate(kinds) if kind != kinds[0]), len(kinds))
 
 
-def encode_batches(detections: Detections, rows: Array, densities: int) -> list[bytes]:
-    """`rows` are the detections' ROW records."""
-    batches, offsets = [], np.column_stack([rows["ra_offset"], rows["dec_offset"]])
+def encode_batches(detections: Detections, rows: Array | None = None, densities: int = 0) -> list[bytes]:
+    """`rows` are the detections' ROW records, for their offsets."""
+    batches, offsets = [], np.empty(0) if rows is None else np.column_stack([rows["ra_offset"], rows["dec_offset"]])
     for at in range(0, len(detections), BATCH_ROWS):
         head, own = _DENSITY.pack(WITH_DENSITY, densities) if densities else b"", offsets[at : at + BATCH_ROWS]
         if own.any():
@@ -106,6 +106,16 @@ def _ids(rows: Array, name: str, text_flag: int, names: Names, present: Array | 
     return Ids(kinds, np.where(is_text, 0, rows[name]), text)
 
 
+def _carried(rows: Array, names: Names) -> Ids:
+    codes = rows["carried"]
+    texts = iter(names.decode(codes[codes > 0]))
+    return (
+        Ids.from_values(next(texts).decode() if code else None for code in codes)
+        if codes.any()
+        else Ids.missing(len(rows))
+    )
+
+
 def detections_of(rows: Array, model: Model, names: Names) -> Detections:
     """Stored rows as they came, free of one store's numbering."""
     return Detections(
@@ -118,6 +128,7 @@ def detections_of(rows: Array, model: Model, names: Names) -> Detections:
         flags=(rows["flags"] & (SOLAR_SYSTEM | TAI)).astype(np.uint8),
         motion=quoted_motions(rows),
         photometry=photometry_in(rows).copy(),
+        carried=_carried(rows, names),
     )
 
 

@@ -14,6 +14,7 @@ from stream_xmatch._core.detections import SOLAR_SYSTEM, Batch
 from stream_xmatch._core.ids import TEXT, Ids
 from stream_xmatch._core.records import DUPLICATE
 from stream_xmatch._core.settings import Model, Settings
+from stream_xmatch._engine import points
 from stream_xmatch._engine.calibration import Calibration
 from stream_xmatch._engine.screening import quoted_rows, unusable_rows
 from stream_xmatch._io.files import read_file
@@ -108,6 +109,7 @@ def _codes(ids: Ids) -> Ints:
 def sample_batches(batches: Iterable[Batch], settings: Settings) -> Samples:
     samples = Samples(Model.new(settings))
     for batch in batches:
+        batch = points.part(batch, lambda _: True).detections
         detections, rejects = batch.detections, batch.rejects
         samples.model = Calibration(settings).covering(samples.model, detections)
         reasons = [f"{reject.origin}: {reject.reason}" for reject in rejects[:1]]

@@ -37,7 +37,7 @@ def _summary(row: dict[str, Any]) -> Summary:
 
 def _changes(store: Store, objects: Array, rows: Array, owner: Ints) -> Iterator[Change]:
     rows = rows.take(order_by(owner, rows["mjd"], rows["exposure"]))
-    members = records(detection_table(store, rows, store.totals.text_columns))
+    members = records(detection_table(store, rows))
     xx, xy, yy = covariances(rows, store.model)
     for member, *used in zip(members, *map(np.ndarray.tolist, (xx**0.5, yy**0.5, xy / (xx * yy) ** 0.5)), strict=True):
         member.update(zip(("ra_err_arcsec", "dec_err_arcsec", "ra_dec_corr"), used, strict=True), moved_from=None)

@@ -5,13 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
-from stream_xmatch._base.arrays import order_by
 from stream_xmatch._base.errors import InputError
 from stream_xmatch._core import arrow
-from stream_xmatch._core.records import OBJECT, ROW
+from stream_xmatch._core.records import OBJECT
+from stream_xmatch._store.blends import blends_of
+from stream_xmatch._store.light_curves import LightCurves
 from stream_xmatch._store.queries import Cone, objects_in_cone
 from stream_xmatch._store.store import Store
-from stream_xmatch._store.tables import detection_table, object_table, text_columns_of
+from stream_xmatch._store.tables import object_table
 from stream_xmatch._tools.inspect.report import living, meanings, nearest_first
 
 KINDS = ("object", "survey-object", "detection")
@@ -33,15 +34,13 @@ def resolve(stores: Sequence[Store], name: str, kind: str | None) -> tuple[list[
 
 
 def objects_table(stores: Sequence[Store], object_ids: Sequence[int]) -> pa.Table:
-    tables = [object_table(*living(stores, object_id)[:2]) for object_id in object_ids]
+    found = (living(stores, object_id)[:2] for object_id in object_ids)
+    tables = [object_table(store, own, blends_of(store, own)) for store, own in found]
     return pa.concat_tables(tables or [object_table(stores[0], np.empty(0, OBJECT))])
 
 
 def light_curve_table(stores: Sequence[Store], object_ids: Sequence[int]) -> pa.Table:
-    """The objects' detections in order of time, with those that have none last."""
-    text_columns = text_columns_of(stores)
-    tables = [detection_table(stores[0], np.empty(0, ROW), text_columns)]
-    for store, _, rows, _ in (living(stores, object_id) for object_id in object_ids):
-        tables.append(detection_table(store, rows.take(order_by(rows["exposure"], rows["id"])), text_columns))
-    table = pa.concat_tables(tables)
+    """The objects' points in order of time, with those that have none last."""
+    curves = LightCurves(stores)
+    table = pa.concat_tables([curves.empty(), *(curves.of(*living(stores, each)[:3]) for each in object_ids)])
     return table.take(arrow.from_ints(np.argsort(arrow.to_floats(arrow.plain(table["mjd"])), kind="stable")))

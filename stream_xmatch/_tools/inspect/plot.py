@@ -1,23 +1,24 @@
 """Draws objects among their rivals, and their light curves."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from stream_xmatch._base.arrays import Array, Groups
 from stream_xmatch._core.objective import place, priors_of
-from stream_xmatch._core.photometry import band_names, has_flux
 from stream_xmatch._core.summary import project_groups
 from stream_xmatch._io.writers.figures import new_figure
 from stream_xmatch._store.history import read_history
 from stream_xmatch._store.queries import linked_objects
 from stream_xmatch._store.store import Store
+from stream_xmatch._tools.inspect.lookup import light_curve_table
 from stream_xmatch._tools.inspect.report import living
 
 _PANELS, _OBJECTS = 4, 10
 _DOUBTFUL = 0.9
+_DRAWN = ("mjd", "flux_njy", "flux_err_njy", "limit_njy", "forced")
 
 
 def _draw(axes: Any, stores: Sequence[Store], object_id: int) -> None:
@@ -51,26 +52,33 @@ def _draw(axes: Any, stores: Sequence[Store], object_id: int) -> None:
     axes.legend(fontsize="small")
 
 
-def _draw_light_curve(axes: Any, store: Store, rows: Array) -> None:
-    bands, band = band_names(rows)
-    for alike in Groups.by(rows["survey"].astype(np.int64) << 32 | band):
-        own, survey = rows.take(alike), list(store.model.surveys)[rows["survey"][alike[0]]]
-        label = f"{survey} {bands[band[alike[0]]]}".replace("$", r"\$").lstrip("_")
-        axes.errorbar(own["mjd"], own["flux"], np.nan_to_num(own["flux_err"]), fmt=".", label=label)
+def _draw_light_curve(axes: Any, points: list[dict[str, Any]]) -> None:
+    """Forced points are hollow, and upper limits are triangles."""
+    series = defaultdict(list)
+    for point in points:
+        series[" ".join(filter(None, (point["survey"], point["band"], point["flux_kind"])))].append(point)
+    for number, (name, own) in enumerate(sorted(series.items())):
+        label, colour = name.replace("$", r"\$").lstrip("_"), f"C{number}"
+        mjd, flux, error, limit, forced = np.array([[p[key] for key in _DRAWN] for p in own], float).T
+        for is_forced in (0, 1):
+            shown = (each[forced == is_forced] for each in (mjd, flux, np.nan_to_num(error)))
+            style = {"fmt": "o", "mfc": "none", "ms": 4} if is_forced else {"fmt": ".", "label": label}
+            axes.errorbar(*shown, color=colour, **style)
+        axes.plot(mjd, limit, "v", color=colour, alpha=0.4, ms=4)
     axes.set(xlabel="MJD", ylabel="flux (nJy)")
-    if len(rows):
+    if points:
         axes.legend(fontsize="small")
 
 
 def plot_components(stores: Sequence[Store], object_ids: list[int], path: Path) -> None:
     shown = object_ids[:_PANELS]
-    found = [living(stores, object_id) for object_id in shown]
-    curves = [(store, rows.compress(has_flux(rows) & np.isfinite(rows["mjd"]))) for store, _, rows, _ in found]
-    heights = [6, 3] if any(len(rows) for _, rows in curves) else [6]
+    tables = (light_curve_table(stores, [object_id]).to_pylist() for object_id in shown)
+    curves = [[p for p in own if p["mjd"] is not None and (p["flux_njy"] or p["limit_njy"])] for own in tables]
+    heights = [6, 3] if any(curves) else [6]
     figure = new_figure(path, 6 * len(shown), sum(heights))
     panels = figure.subplots(len(heights), len(shown), squeeze=False, height_ratios=heights)
     for column, object_id, curve in zip(panels.T, shown, curves, strict=True):
         _draw(column[0], stores, object_id)
         for axes in column[1:]:
-            _draw_light_curve(axes, *curve)
+            _draw_light_curve(axes, curve)
     figure.savefig(path, dpi=120)

@@ -13,6 +13,8 @@ from stream_xmatch._core.ids import canonical
 from stream_xmatch._core.objective import priors_of
 from stream_xmatch._core.summary import describe
 from stream_xmatch._store import queries
+from stream_xmatch._store.blends import blends_of
+from stream_xmatch._store.light_curves import LightCurves
 from stream_xmatch._store.queries import Cone
 from stream_xmatch._store.store import Store
 from stream_xmatch._store.tables import detection_table, in_reading_order, object_table
@@ -62,7 +64,8 @@ def living(stores: Sequence[Store], object_id: int) -> tuple[Store, Array, Array
 
 def report(stores: Sequence[Store], object_id: int, found_as: list[str]) -> dict[str, Any]:
     store, own, rows, centre = living(stores, object_id)
-    members = records(detection_table(store, in_reading_order(rows), store.totals.text_columns))
+    members = records(detection_table(store, in_reading_order(rows)))
+    curve = records(LightCurves(stores).of(store, own, rows))
     wanted: Counter[str] = Counter()
     for other, count in Counter(member["runner_up"] for member in members if member["runner_up"]).items():
         wanted[str(queries.heirs(stores, int(other))[-1])] += count
@@ -70,11 +73,13 @@ def report(stores: Sequence[Store], object_id: int, found_as: list[str]) -> dict
     rivals = records(nearest_first(store, near.compress(near["id"] != object_id), centre))
     return {
         "found_as": found_as,
-        **records(object_table(store, own))[0],
+        **records(object_table(store, own, blends_of(store, own)))[0],
         "lineage": [
             {"step": step, "relation": relation, "object_id": str(other)}
             for step, relation, other in queries.lineage(stores, object_id)
         ],
         "rivals": [{**rival, "runner_up_for": wanted[rival["object_id"]]} for rival in rivals],
         "members": members,
+        "points": [point for point in curve if not point["is_detection"]],
+        "n_blended": sum(point["blended"] for point in curve),
     }

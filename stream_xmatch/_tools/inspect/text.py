@@ -12,12 +12,13 @@ from stream_xmatch._core.settings import Model
 from stream_xmatch._core.summary import describe
 
 _FORMATS = {"ra": ".7f", "dec": ".7f", "mjd": ".5f", "first_mjd": ".5f", "last_mjd": ".5f"}
-_FORMATS |= {"flux_njy": ".1f", "flux_err_njy": ".1f"}
+_FORMATS |= {"flux_njy": ".1f", "flux_err_njy": ".1f", "limit_njy": ".1f"}
 _MEMBERS, _RIVALS = 20, 10
 _MEMBER_COLUMNS = (
     "survey", "detection_id", "exposure_id", "mjd", "ra", "dec", "probability", "runner_up", "survey_object_id",
-    "duplicate", "band", "flux_njy", "flux_err_njy",
+    "duplicate", "band", "flux_njy", "flux_err_njy", "limit_njy", "flux_kind", "forced", "flagged",
 )  # fmt: skip
+_POINT_COLUMNS = ("survey", "exposure_id", "mjd", *_MEMBER_COLUMNS[_MEMBER_COLUMNS.index("band") :])
 _RIVAL_COLUMNS = ("object_id", "separation_arcsec", "n_detections", "runner_up_for")
 
 
@@ -55,6 +56,16 @@ def _motion_lines(r: dict[str, Any]) -> list[str]:
     return [f"Motion: {east} mas a year in RA, {north} in declination; the position is at MJD {r['ref_mjd']:.2f}"]
 
 
+def _light_curve_lines(r: dict[str, Any], everything: bool) -> list[str]:
+    points, lines = r["points"], [f"Blends: {r['n_blended']:,} of its detections"] * bool(r["n_blended"])
+    lines += [f"It is made of blends of objects {r['blend_of']}"] * bool(r["blend_of"])
+    if points:
+        lines += _section(
+            "Forced points and limits", points, _POINT_COLUMNS, points if everything else points[:_MEMBERS]
+        )
+    return lines
+
+
 def report_lines(report: dict[str, Any], everything: bool) -> list[str]:
     r, members, rivals = report, report["members"], report["rivals"]
     # The least sure members are the ones worth a look, and then the latest.
@@ -77,6 +88,7 @@ def report_lines(report: dict[str, Any], everything: bool) -> list[str]:
         *_section(
             "Members", members, _MEMBER_COLUMNS, members if everything else [members[i] for i in sorted(notable)]
         ),
+        *_light_curve_lines(r, everything),
     ]
 
 

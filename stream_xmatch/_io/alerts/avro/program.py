@@ -33,6 +33,8 @@ Wanted = int | Items | Mapping[str, "Wanted"] | None  # an int is a slot
 class Program:
     def __init__(self, schema: Any, wanted: Mapping[str, Wanted]) -> None:
         self.found: set[int] = set()  # the slots that this schema can fill
+        self.paths: list[str] = []  # of all its single values
+        self._within: list[str] = []
         self._steps: list[list[int]] = []
         self._named: dict[str, tuple[Any, str]] = {}
         self._visits = 0
@@ -40,11 +42,15 @@ class Program:
             for referred in schema.get(REFERENCES, ()) if isinstance(schema, dict) else ():
                 self._add(referred, None, "", 0)
             self._steps.clear()  # only their names were wanted
+            self.paths.clear()
             self._add(schema, wanted, "", 0)
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise BadRecord("corrupt", f"the Avro schema is not valid ({shown(error)})") from error
         self._emit(Code.END)
         self.steps: Array = np.array(self._steps, np.int64)
+
+    def _note_path(self, *last: str) -> None:
+        self.paths.append(".".join([*self._within, *last]).replace(".[]", "[]"))
 
     def _emit(self, code: Code, a: int = 0, b: int = 0) -> int:
         self._steps.append([code, a, b])
@@ -76,6 +82,7 @@ class Program:
         elif kind == "enum" and isinstance(wanted, int):
             self._symbols(schema["symbols"], wanted)
         elif kind in _VALUES:
+            self._note_path()
             slot = wanted if isinstance(wanted, int) else -1
             self.found.add(slot)
             self._emit(_VALUES[kind], slot)
@@ -89,9 +96,12 @@ class Program:
         for i, field in enumerate(fields):
             width = next((width for name, width in _WIDTHS.items() if field["type"] == ["null", name]), 0)
             if field["name"] in wanted or not width:
+                self._within.append(str(field["name"]))
                 self._add(field["type"], wanted.get(field["name"]), space, depth + 1)
+                self._within.pop()
                 run = None
             else:
+                self._note_path(str(field["name"]))
                 if run is None or run[1] == _LONGEST_RUN:
                     run = self._steps[self._emit(Code.OPTIONALS)]
                 run[1:], self._visits = (run[1] + 1, run[2] | width << 4 * run[1]), self._visits + 1
@@ -102,6 +112,7 @@ class Program:
         if wanted is None and len(branches) == 2 and "null" in branches:
             other = 1 - branches.index("null")
             if isinstance(branches[other], str) and branches[other] in _WIDTHS:
+                self._note_path()
                 self._emit(Code.OPTIONAL, other, _WIDTHS[branches[other]])
                 return
         self._branches(branches, lambda branch: self._add(branch, wanted, space, depth + 1))
@@ -131,6 +142,7 @@ class Program:
 
     def _loop(self, schema: Any, wanted: Wanted, space: str, depth: int) -> None:
         loop = self._emit(Code.LOOP)
+        self._within.append("[]")
         if schema["type"] == "map":
             self._emit(Code.STRING, -1)
             self._add(schema["values"], None, space, depth + 1)
@@ -140,4 +152,5 @@ class Program:
             self._emit(Code.OWN)
         else:
             self._add(schema["items"], None, space, depth + 1)
+        self._within.pop()
         self._steps[loop][1] = self._emit(Code.REPEAT, loop + 1)

@@ -1,6 +1,7 @@
 """The values picked out of many records, as columns."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -12,14 +13,13 @@ from stream_xmatch._io.alerts.avro.program import Program
 from stream_xmatch._io.alerts.avro.walk import Kind, Status, Walker
 from stream_xmatch._io.problems import BadRecord
 
-SLOTS = 20
 _LABEL_BYTES = 40  # enough to show in a warning
 
 
 class Rows:
-    def __init__(self, capacity: int) -> None:
-        self.values = np.empty((capacity, SLOTS + 1), np.int64)
-        self.kinds = np.empty((capacity, SLOTS), np.uint8)
+    def __init__(self, capacity: int, slots: int) -> None:
+        self.values = np.empty((capacity, slots + 1), np.int64)  # the last is the row's owner
+        self.kinds = np.empty((capacity, slots), np.uint8)
         self.text = np.empty(16 * capacity, np.uint8)
         self._walker = Walker(self.values, self.kinds, self.text)
 
@@ -55,28 +55,30 @@ class Rows:
         if len(self.kinds) - rows > MAX_MESSAGE_DETECTIONS:
             raise too_many()
         spare = min(4 * len(self.kinds), rows + MAX_MESSAGE_DETECTIONS + 1)
-        values, kinds = np.empty((rows + spare, SLOTS + 1), np.int64), np.empty((rows + spare, SLOTS), np.uint8)
+        slots = self.kinds.shape[1]
+        values, kinds = np.empty((rows + spare, slots + 1), np.int64), np.empty((rows + spare, slots), np.uint8)
         values[:rows], kinds[:rows] = self.values[:rows], self.kinds[:rows]
         self.values, self.kinds = values, kinds
 
     def owners(self) -> Ints:
         """For each row, the row of the record that it is part of."""
-        return self.values[: len(self), SLOTS]
+        return self.values[: len(self), -1]
 
 
 class Picked:
     """Some of the rows, with their slots named. `bad` marks those with a value of the wrong type."""
 
-    def __init__(self, rows: Rows, picked: Ints, names: Sequence[str], outer: Sequence[str]) -> None:
+    def __init__(self, rows: Rows, picked: Ints, slots: Mapping[str, int], outer: Sequence[str] = ()) -> None:
         self._values, self._kinds = rows.values[picked], rows.kinds[picked]
-        self._text, self._names = rows.text, list(names)
-        owners = self._values[:, SLOTS]
-        for slot in map(self._names.index, outer):
-            self._values[:, slot], self._kinds[:, slot] = rows.values[owners, slot], rows.kinds[owners, slot]
+        self._text, self._slots = rows.text, slots
+        owners = self._values[:, -1]
+        for slot in (slots[name] for name in outer if name != "detection_id"):
+            source = np.where(self._kinds[:, slot] == Kind.ABSENT, owners, picked)
+            self._values[:, slot], self._kinds[:, slot] = rows.values[source, slot], rows.kinds[source, slot]
         self.bad: dict[str, Bools] = {}
 
     def _slot(self, name: str) -> tuple[Ints, Bytes]:
-        slot = self._names.index(name)
+        slot = self._slots[name]
         return self._values[:, slot].copy(), self._kinds[:, slot]
 
     def absent(self, name: str) -> Bools:
@@ -105,6 +107,18 @@ class Picked:
         words, index = self.words(name)
         text = Ids.from_values(words)[index]
         return Ids(np.where(whole, ids.kinds, text.kinds), np.where(whole, values, text.numbers), text.text)
+
+    def anything(self, name: str) -> list[Any]:
+        """As Python has them. A float is given by the digits that it was written for."""
+        (values, kinds), (words, word) = self._slot(name), self.words(name)
+        result = np.array(words, object)[word]
+        result[kinds == Kind.WHOLE] = values[kinds == Kind.WHOLE].tolist()
+        numbers = self.numbers(name, needed=False)
+        result[kinds == Kind.REAL] = numbers[kinds == Kind.REAL].tolist()
+        result[kinds == Kind.SINGLE] = (
+            numbers[kinds == Kind.SINGLE].astype(np.float32).astype(str).astype(float).tolist()
+        )
+        return list(result)
 
     def labels(self, name: str) -> tuple[list[str | None], Ints]:
         """As `words`, for a slot with a few short texts or whole numbers. Nothing in it makes a row bad."""
