@@ -20,9 +20,9 @@ from stream_xmatch._store.pages import Pages
 from stream_xmatch._store.store import Store
 
 _NEAR_ARCSEC, _MOST_NEIGHBOURS = 5.0, 32
-_FAINTEST = 0.15  # of the brighter one's flux
-_FLUX_WEIGHT, _ENOUGH = 0.4, 0.5  # the second is of the way from one object alone to the two together
-_LEAST_SIGMAS = 1.0  # from the nearer one
+_FAINTEST = 0.2  # of the brighter one's flux
+_FLUX_WEIGHT, _ENOUGH = 0.2, 0.27  # the second is of the way from one object alone to the two together
+_FURTHEST = 0.35  # from their common centre, as a share of their separation
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class _Seen:
         order = order[np.argsort(owner[order] << 32 | rows["exposure"][order])]
         self.rows, self.owner, self.usable = rows.take(order), owner[order], usable[order]
         sky = place(self.rows, store.model)
-        self.place, self.sigma = vectors_of(sky) / ARCSEC, np.exp(-sky["ln_k"] / 2)
+        self.place = vectors_of(sky) / ARCSEC
         self.flux = self.rows["flux"].astype(float)
         self.band = band_names(self.rows)[1] << 16 | self.rows["survey"]
         self.sizes, self._keys = np.bincount(self.owner, minlength=objects), self.owner << 32 | sky["exposure"]
@@ -105,10 +105,9 @@ class _Pairs:
         gained = (seen.flux[rows] - self.flux[alone, pair]) / self.flux[1 - alone, pair]
         likeness = (1 - _FLUX_WEIGHT) * np.minimum(gone, 1.25) + _FLUX_WEIGHT * np.clip(gained, -1, 1.25)
         span = np.linalg.norm(self.place[0] - self.place[1], axis=0)[pair]
-        is_between = np.linalg.norm(apart - way, axis=0) < span * np.where(is_member.any(axis=0), 1, 0.35)
-        has_moved = np.linalg.norm(apart, axis=0) > _LEAST_SIGMAS * seen.sigma[rows]
+        is_between = np.linalg.norm(apart - way, axis=0) < span * _FURTHEST
         is_its_band = seen.band[rows] == self.band[pair]
-        return np.asarray(is_alone & is_its_band & is_between & has_moved & (likeness > _ENOUGH))
+        return np.asarray(is_alone & is_its_band & is_between & (likeness > _ENOUGH))
 
 
 def _with_neighbours(store: Store, wanted: Array) -> tuple[Array, Array, Ints, Ints]:

@@ -106,10 +106,9 @@ def test_a_replay_warns_of_repeats_and_refine_mends_them(shell):
         assert len(matcher.objects()) == 1
 
 
-def test_ids_that_restart_in_each_file_of_a_replay_get_advice_that_works(shell):
+def test_ids_that_restart_in_each_file_of_a_replay_are_told_apart(shell):
     frames = f"{CASES}/catalogs/sextractor_frame1.cat {CASES}/catalogs/sextractor_frame2.cat --error-floor 0.1"
-    advice = shell.run(f"replay {frames} --state first", 1).advice("--column")
-    assert "40 detections in 20 objects" in shell.run(f"replay {frames} --state second {advice}").text
+    assert "40 detections in 20 objects" in shell.run(f"replay {frames} --state sky").text
 
 
 def test_ids_that_restart_within_a_streamed_table_are_derived(shell):

@@ -59,7 +59,7 @@ _PARSED = fastavro.parse_schema(_EVERY_TYPE)
 
 def walker(data):
     """Wherever fastavro reads a record and writes the same bytes again, the walker must pick the same values."""
-    rows = Rows(1)
+    rows = Rows(1, 2)
     try:
         rows.add(_PROGRAM, data, 0, len(data), 1, False)
     except BadRecord:
@@ -71,7 +71,7 @@ def walker(data):
         return
     if again.getvalue() == data:
         assert rows is not None
-        picked = Picked(rows, np.arange(len(rows)), ["number", "word"], ())
+        picked = Picked(rows, np.arange(len(rows)), {"number": 0, "word": 1})
         numbers = [
             record["last"],
             *(math.nan if item["number"] is None else item["number"] for item in record["items"]),

@@ -18,6 +18,11 @@ def decode(payloads, **options):
     return MessageDecoder(ReadOptions(**options)).decode(payloads, lambda i: f"message {i}")
 
 
+def positions(batch):
+    """The detections without the forced fluxes and limits."""
+    return batch.detections[np.flatnonzero(~batch.detections.are_points)]
+
+
 def ids(batch):
     return batch.detections.detection_id.values()
 

@@ -97,17 +97,17 @@ def test_a_column_can_state_its_own_kind_and_a_files_flag_overrules_it(table, tm
 @pytest.mark.parametrize(
     ("name", "no", "yes"), [("forced", "False", "True"), ("is_forced", "0", "1"), ("phot_type", "1", "Forced PSF")]
 )
-def test_forced_photometry_is_set_aside(table, name, no, yes):
+def test_forced_photometry_measures_no_position(table, name, no, yes):
     text = f"id,ra,dec,sigma,{name}\n1,10,0,0.1,{no}\n2,10,0,0.1,{yes}\n3,10,0,0.1,\n"
-    assert (ids(table(text)), codes(table(text))) == ([1, 3], ["forced"])
-    assert ids(table(text, columns={"forced": ""})) == [1, 2, 3]
+    text = text.replace("sigma,", "sigma,mjd,").replace("0.1,", "0.1,60000,")
+    assert table(text).detections.are_points.tolist() == [False, True, False]
+    assert table(text, columns={"forced": ""}).detections.are_points.tolist() == [False] * 3
 
 
-def test_a_table_of_forced_sources_is_refused(table):
-    text = "diaForcedSourceId,visit,coord_ra,coord_dec\n1,1,10,0\n"
-    with pytest.raises(InputError, match=r"--column forced=$"):
-        table(text, sigma=0.1)
-    assert len(table(text, sigma=0.1, columns={"forced": ""}).detections) == 1
+def test_a_table_of_forced_sources_is_known_by_its_columns(table):
+    text = "diaForcedSourceId,visit,mjd,coord_ra,coord_dec\n1,1,60000,10,0\n"
+    assert table(text, sigma=0.1).detections.are_points.tolist() == [True]
+    assert table(text, sigma=0.1, columns={"forced": ""}).detections.are_points.tolist() == [False]
 
 
 @pytest.mark.parametrize(

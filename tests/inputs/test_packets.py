@@ -8,7 +8,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from stream_xmatch._core.detections import SOLAR_SYSTEM, TAI
-from tests.inputs.reading import codes, decode, ids, load, rows
+from tests.inputs.reading import codes, decode, ids, load, positions, rows
 from tests.support import packets as p
 
 BIG = 2**62 + 1
@@ -132,9 +132,8 @@ def test_a_damaged_message_never_harms_its_neighbours(schemas, seed):
         payloads += [bytes(damaged), p.rubin_packet(BIG + i)]
     batch = decode(payloads, schema_dir=schemas, with_history=True)
     origins = [batch.trace(row)[0] for row in range(len(batch.detections))]
-    assert [i for i, origin in zip(ids(batch), origins, strict=True) if int(origin[8:]) % 2] == list(
-        range(BIG, BIG + 600)
-    )
+    found = zip(ids(batch), origins, batch.detections.are_points, strict=True)
+    assert [i for i, origin, is_point in found if int(origin[8:]) % 2 and not is_point] == list(range(BIG, BIG + 600))
     assert sorted([*set(origins), *(r.origin for r in batch.rejects)]) == sorted(f"message {i}" for i in range(1200))
 
 
@@ -155,12 +154,12 @@ def test_a_detection_is_the_same_from_a_packet_history_or_table(survey, schemas,
         schema, carrier = p.RUBIN_SCHEMA, {**alerts[0], "prvDiaSources": flat[1:]}
     expected = rows(decode([p.container(schema, alerts)]))
     assert len(expected) == 50
-    assert rows(decode([p.container(schema, [carrier])], with_history=True)) == expected
+    assert rows(positions(decode([p.container(schema, [carrier])], with_history=True))) == expected
     lines = [",".join(flat[0]), *(",".join(map(str, row.values())) for row in flat)]
     (tmp_path / "flat.csv").write_text("\n".join(lines))
     pq.write_table(pa.Table.from_pylist(flat), tmp_path / "flat.parquet")
     pq.write_table(pa.Table.from_pylist([carrier]), tmp_path / "nested.parquet")
     (tmp_path / "nested.jsonl").write_text(json.dumps(carrier, default=str))
     for name in ("flat.csv", "flat.parquet", "nested.parquet", "nested.jsonl"):
-        assert rows(load(tmp_path / name, with_history=True)) == expected, name
+        assert rows(positions(load(tmp_path / name, with_history=True))) == expected, name
     assert rows(load(tmp_path / "nested.parquet")) == expected[:1]

@@ -124,7 +124,6 @@ def test_an_ab_magnitude_becomes_a_flux(table, columns, flags):
     ("column", "advice"),
     [
         ("flux", "--column flux=flux:UNIT"),
-        ("flux [counts]", "--column flux=flux [counts]:UNIT"),
         ("flux [erg/s/cm2]", "is not understood"),
         ("mag", "--column mag=mag:AB"),
         ("mag [Vega]", "not known to hold AB"),
@@ -135,6 +134,11 @@ def test_no_unit_or_system_is_guessed(table, caplog, column, advice):
     assert advice in caplog.text
     with pytest.raises(InputError, match="column"):
         table(plain(column, 20), columns={column.split()[0]: column})
+
+
+def test_counts_with_no_zero_point_are_no_flux(table, caplog):
+    assert measured(table(plain("flux [counts]", 20))) == [(None, None, None)]
+    assert "--zero-point" in caplog.text
 
 
 def test_astropy_units_are_declarations():

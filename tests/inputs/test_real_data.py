@@ -6,7 +6,7 @@ from stream_xmatch._base.errors import InputError
 from stream_xmatch._core.detections import SOLAR_SYSTEM
 from stream_xmatch._io.batches import join_batches
 from stream_xmatch._io.folders import list_inputs
-from tests.inputs.reading import ids, load, rows
+from tests.inputs.reading import ids, load, positions, rows
 
 
 def everything(path, **options):
@@ -44,13 +44,13 @@ def test_fields_are_those_that_a_full_decode_gives(real_data):
         expected = [
             (c["candid"], c["ra"], c["dec"], pytest.approx(c["sigmapsf"], abs=6e-7)) for c in entries if c["candid"]
         ]
-        assert [(row[1], *row[4:7]) for row in rows(load(path, with_history=True))] == expected
+        assert [(row[1], *row[4:7]) for row in rows(positions(load(path, with_history=True)))] == expected
 
 
 @pytest.mark.parametrize(("survey", "name"), [("ztf", "ztf_candidates.csv"), ("rubin", "rubin_diasources.parquet")])
 def test_packets_histories_and_tables_agree_on_a_detection(real_data, survey, name):
     flat = {row[1]: row for row in rows(load(real_data / "tables" / name, survey=survey))}
-    shared = [row for row in rows(everything(real_data / survey, with_history=True)) if row[1] in flat]
+    shared = [row for row in rows(positions(everything(real_data / survey, with_history=True))) if row[1] in flat]
     assert len(shared) > 1000
     assert [row for row in shared if (row[2], *row[4:10]) != (flat[row[1]][2], *flat[row[1]][4:10])] == []
 

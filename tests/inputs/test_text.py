@@ -3,6 +3,7 @@ import csv
 import io
 import json
 import random
+import re
 
 import pytest
 
@@ -135,7 +136,8 @@ def test_a_sextractor_catalog_is_read(table):
     header = "#  1 NUMBER  Count\n#  2 FLUX_APER  Flux  [count]\n#  4 ALPHA_J2000  East [deg]\n"
     header += "#  5 DELTA_J2000  North [deg]\n"
     (row,) = rows(table(header + "   9  1.0 2.0  150.5  +2.25\n", sigma=0.5))
-    assert (row[1], *row[4:7]) == (9, 150.5, 2.25, 0.5)
+    assert re.fullmatch(r"t\.csv~\w+:9", row[1])
+    assert row[4:7] == (150.5, 2.25, 0.5)
 
 
 def test_an_ipac_table_keeps_spaces_in_cells_and_its_own_nulls(table):
@@ -167,9 +169,11 @@ def test_json_lines_keep_ids_exact_and_may_leave_out_keys(table):
     assert [reject.payload.decode() for reject in batch.rejects] == [lines[i] for i in (1, 3, 4, 5)]
 
 
-def test_a_json_document_is_told_apart_from_json_lines(table):
-    with pytest.raises(InputError, match="one whole object on each line"):
-        table(json.dumps([{"ra": 1, "dec": 2}], indent=1), "t.json")
+def test_a_json_array_is_read_as_json_lines_are(table):
+    entries = [{"id": 2**62 + n, "visit": 1, "ra": n, "dec": 2} for n in range(3)]
+    lines = table("\n".join(map(json.dumps, entries)), "t.jsonl", sigma=0.1)
+    assert rows(table(json.dumps(entries, indent=1), "t.json", sigma=0.1)) == rows(lines)
+    assert len(lines.detections) == 3
 
 
 @pytest.mark.parametrize("seed", range(30))

@@ -106,12 +106,15 @@ def _of_survey(schema: Any, survey: Survey, paths: set[str], asked: Asked) -> La
     if asked.with_history and survey.forced:
         forced = {IS_FORCED if ours == "mjd" else ours: given for ours, given in survey._forced.items()}
         wanted[survey.forced] = Items(_nested((given.partition(":")[0], slots[ours]) for ours, given in forced.items()))
+    program = Program(schema, wanted)
+    if survey.forced in wanted and slots[IS_FORCED] not in program.found:  # only its time marks an entry as forced
+        program = Program(schema, {name: each for name, each in wanted.items() if name != survey.forced})
     present = frozenset(ours for ours, path in own.items() if path in paths)
     if survey not in PRESETS and (absent := [path for path in own.values() if path not in paths]):
         warn_once(f"the alerts of survey {survey.name!r} have no field {', '.join(absent)}")
     outer = tuple(f"carried {name}" for name, path in carried.items() if not path.startswith(prefix))
     names = {f"carried {name}": name for name in carried}
-    return Layout(survey, Program(schema, wanted), slots, present, survey.sigma or asked.sigma, names, outer)
+    return Layout(survey, program, slots, present, survey.sigma or asked.sigma, names, outer)
 
 
 def _of_batches(schema: Any) -> Layout:

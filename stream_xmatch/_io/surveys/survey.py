@@ -29,7 +29,7 @@ _PATH = re.compile(r"\w+(\.\w+)*")
 _UNITS: dict[str, tuple[Callable[[str], object], str]] = {
     **dict.fromkeys(("sigma", "ra_err", "dec_err"), (arcsec_in, "arcsec, mas or deg")),
     "cov": (square_arcsec_in, "arcsec2 or deg2"),
-    "flux": (lambda unit: njy_in(unit) or is_counts(unit), "nJy, uJy, Jy or counts"),
+    "flux": (lambda unit: is_counts(unit) or njy_in(unit), "nJy, uJy, Jy or counts"),
     "mjd": (lambda unit: unit.lower() in ("", "mjd", "jd", "utc", "tai"), "utc or tai"),
     "mag": (lambda unit: unit.upper() in ("", "AB"), "AB"),
     **dict.fromkeys(("ra", "dec"), (lambda unit: unit in ("", "deg"), "deg")),

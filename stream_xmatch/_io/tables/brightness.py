@@ -125,14 +125,7 @@ def _candidates(finder: Finder, measures: list[Measure]) -> list[tuple[str, Pick
     if asked := [(form, pick) for form in _FORMS if (pick := finder.asked.get(form))]:
         return [*asked]
     usual = [(each.form, pick) for each in measures if (pick := finder.called([each.column], each.form))]
-    stated = (
-        [("flux", None)]
-        * any("flux" in m.ranks and m.key == "flux" and njy_in(m.unit) for m in finder.meanings)
-        * (not usual)
-    )
-    return [
-        (form, pick) for form, pick in (*stated, *usual, *((form, None) for form in _FORMS)) if form not in finder.asked
-    ]
+    return [(form, pick) for form, pick in (*usual, *((form, None) for form in _FORMS)) if form not in finder.asked]
 
 
 def _chosen(finder: Finder) -> Brightness:
@@ -166,7 +159,7 @@ def _say_what_is_left(finder: Finder) -> None:
         alike = [
             (column.name, m.unit)
             for column, m in zip(finder.columns, finder.meanings, strict=True)
-            if (pattern.search(m.key) or (form == "flux" and njy_in(m.unit)))
+            if (pattern.search(m.key) or (form == "flux" and "jy" in m.unit.lower()))
             and not _IS_SOMETHING_ELSE.search(m.key)
             and column.name.lower() not in carried
         ]

@@ -65,9 +65,13 @@ def nested_survey(schema: Any, read: ReadOptions) -> Survey | None:
 
 
 def sources_in(schema: Any, read: ReadOptions) -> list[str]:
-    """The nested tables to read in place of the rows. To `match`, rows with positions of their own are the catalog."""
+    """The nested tables to read in place of the rows.
+
+    A row with a position and a time of its own is a detection. To `match`, a position is enough.
+    """
     ranks = {known for field in schema for known in meaning(Column(field.name)).ranks}
-    return [] if read.catalog and ranks >= {"ra", "dec"} else nested_tables(schema)
+    stands_alone = ranks >= {"ra", "dec"} and (read.catalog or "mjd" in ranks)
+    return [] if stands_alone or nested_survey(schema, read) else nested_tables(schema)
 
 
 def nested_pieces(batches: Iterable[Any], column: str, read: ReadOptions, name: str) -> Iterator[Piece]:

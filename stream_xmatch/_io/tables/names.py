@@ -125,7 +125,7 @@ _OTHER_UNITS = {
     "exposure_id": re.compile(r"(?i)[km]?s|k?secs?|seconds?|min|minutes?|hr?|hours?"),
     "sigma": re.compile(r"(?i).*m\s*(?:/\s*s|[.\s]s\W*1).*|[kmu]?(?:jy|mag|pc|ev)(?:/beam)?|kms|angstrom|nm|%"),
 }
-_PREFIX = re.compile(r"[a-z]:|(?:candidate|diaSource)[.:]")  # as Fink and flattened alerts put before a name
+_PREFIX = re.compile(r"[a-z]:|(?:candidate|diaSource)[.:]", re.IGNORECASE)  # as Fink and flattened alerts have
 _SIGN = re.compile(r"(?i)dec?\s*[-+\u00b1]+|DE_")
 _BRACKETS = re.compile(r"(.+?)\s*[(\[]([^()\[\]]+|(?<=\[)[^\[\]]+(?=\]))[)\]]\s*")
 _SUFFIXES = ("deg", "degrees", "arcsec", "arcmin", "mas", "rad", "hours", "hr", "deg2", "arcsec2", "mas2", "masyr")

@@ -90,7 +90,7 @@ def plain_numbers(array: Arrow, mark: str) -> tuple[Floats, Bools]:
     if not arrow.is_text(array):
         kind = array.type
         if not (pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_decimal(kind)):
-            raise Unusable(f"holds {kind}, not numbers")
+            raise Unusable(f"holds {'arrays' if hasattr(kind, 'value_field') else kind}, not numbers")
         return arrow.to_floats(array), np.zeros(len(array), bool)
     clean = arrow.matches(array, "^" + _NUMBER.replace(r"\.", f"[{mark}]") + "$")
     values = np.full(len(array), np.nan)

@@ -108,12 +108,10 @@ def _ids(rows: Array, name: str, text_flag: int, names: Names, present: Array | 
 
 def _carried(rows: Array, names: Names) -> Ids:
     codes = rows["carried"]
+    if not codes.any():
+        return Ids.missing(len(rows))
     texts = iter(names.decode(codes[codes > 0]))
-    return (
-        Ids.from_values(next(texts).decode() if code else None for code in codes)
-        if codes.any()
-        else Ids.missing(len(rows))
-    )
+    return Ids.from_values(next(texts).decode() if code else None for code in codes)
 
 
 def detections_of(rows: Array, model: Model, names: Names) -> Detections:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from stream_xmatch._core.detections import SOLAR_SYSTEM, Batch
+from stream_xmatch._core.detections import POINT, SOLAR_SYSTEM, Batch
 from stream_xmatch._core.ids import Ids
 from stream_xmatch._core.photometry import photometry_of
 from stream_xmatch._core.settings import Settings
@@ -23,7 +23,7 @@ EDGE = (45.0, 0.0)  # a corner of tiles
 
 
 def batches():
-    """Merges, sealed and open logs, a split page, a wide object, text ids, a duplicate, a comet, motion and fluxes."""
+    """Merges, sealed and open logs, a split page, a wide object, text ids, a duplicate, a comet, motion and points."""
     rng = np.random.default_rng(0)
     yield sky([[-0.6, 0], [0.6, 0]], [1, 2])
     yield sky([[0, 0], [900, 0]], [3, 3], [0.1, 20.0], ids=[3, 4], mjd=61000.5)
@@ -34,11 +34,13 @@ def batches():
     more["photometry"] = photometry_of([-5.0, np.nan, 2.0], 0.5, [b"g", b"r", b""], 3)
     yield sky([[-30, 0], [-30.2, 0], [-60, 0]], [1, 1, 1], corr=0.3, **more)
     yield sky([-90, 0], [1], 0.001, survey="gaia", mjd=57388.5, motion=[30, -20, 0.1, 0.1])
+    forced = {"flags": [POINT], "mjd": 61001.5, "photometry": photometry_of([7.0], 0.5, [b"r"], 1)}
+    yield sky([-30, 0], [39], ids=[39], survey="ztf", survey_object_id=Ids.from_values(["Z1"]), **forced)
     yield sky([[0, 0], [np.nan, 0]], [40, 40], ids=[40, 41])
 
 
 def write_store(folder):
-    with Run(folder / "sky", error_scale=1.0) as run:
+    with Run(folder / "sky", errors="quoted") as run:
         log = container_header(run.store.id)
         for batch in batches():
             run.store.acknowledge(run.store.totals.steps)  # so the last outbox entry stays in the outbox
