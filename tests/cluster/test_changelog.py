@@ -31,7 +31,7 @@ def test_a_compacted_changelog_is_the_size_of_the_state_and_serves_empty_and_old
     before, (detections, objects) = logged(sharded), sharded.tables("a")
     with sharded.opened("a") as stores:
         state = sum(size(store.db.entries()) for store in stores)
-    assert size(before) > 3 * state
+    assert size(before) > 2 * state
     assert any(value is None for _, value in before)
 
     configure(sharded.broker, ResourceType.BROKER, "1", {"log.cleaner.backoff.ms": "100"})

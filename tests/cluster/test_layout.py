@@ -134,7 +134,7 @@ def test_settings_are_compared_by_their_effect(sharded):
     for other, text in [
         (Settings(prior="flat"), "prior is size there, not flat"),
         (Settings(error_floor=0.4), "error_floor of survey 'rubin' is 0.16 there"),
-        (Settings(survey="plates", error_scale=2), "error_scale of survey 'plates' is 1.0 there, not 2.0"),
+        (Settings(survey="plates", error_scale=2), "error_scale of survey 'plates' is learnt there, not 2.0"),
         (Settings(object_density=10), "object_density is auto there, not 10.0"),
     ]:
         with pytest.raises(SettingsError, match=text):

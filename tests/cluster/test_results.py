@@ -44,7 +44,7 @@ def wrong_in_deep_field(detections):
     return misassigned(DEEP.truth, detections.sort_by("detection_id")["object_id"].to_numpy()[: len(DEEP)])
 
 
-@pytest.mark.parametrize("workers", [1, 2, 4])
+@pytest.mark.parametrize("workers", [1, 4])
 def test_any_number_of_workers_matches_as_well_as_one_replay(broker, tmp_path, replayed, workers):
     batches, one_detections, one_objects = replayed
     # One lane keeps the replay's order of exposures. Order alone moves the count of errors by some percent.

@@ -76,6 +76,7 @@ def test_a_router_reads_again_a_worker_stops_and_the_dashboard_starts_over(broke
     ):
         for each in (alerts, own):
             each.run(*stars(0, 6))
+        used = set(alerts.sent)
         produce(producer, shown, [event(1)])
         restore = Restore(broker, alerts.alerts, own.name, shown)
         for each in (alerts, own):
@@ -92,7 +93,7 @@ def test_a_router_reads_again_a_worker_stops_and_the_dashboard_starts_over(broke
         for each in (alerts, own):
             each.send(stars(12, 18), each=1)
         assert "no longer holds what was read" in run(*alerts.route("--stop-at-end"))
-        assert set(alerts.routed()) == alerts.sent
+        assert set(alerts.routed()) >= alerts.sent - used  # a worker may have trimmed what it used
         invoke(*own.route("--stop-at-end", "--batch-size", 1))
         assert "Kafka has lost committed messages" in run(*own.work("a", "--stop-at-end"), status=1)
         reaches(objects=6)

@@ -176,6 +176,6 @@ class Reader(ExitStack):
         elif name == "route":
             process.wait_for_output("reading topic")
         else:
-            topic = flags["events-topic"]
-            process.wait_until(lambda: self._exists(topic) and self.broker.read(topic))
+            topic = flags["events-topic"]  # which an earlier example may have filled, before this one has started
+            process.wait_until(lambda: process.output and self._exists(topic) and self.broker.read(topic))
             self._topics.add(topic)

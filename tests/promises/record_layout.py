@@ -18,7 +18,7 @@ from tests.support.skies import sky
 def ztf_models(sharded):
     with sharded.opened("a") as stores:
         return [
-            {"learns": model.learns, "density": model.object_density, **asdict(model.surveys["ztf"])}
+            {**asdict(model.surveys["ztf"]), "learns": model.learns, "density": model.object_density}
             for model in (store.model for store in stores)
             if "ztf" in model.surveys
         ]
