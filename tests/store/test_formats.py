@@ -50,7 +50,8 @@ def test_an_old_store_goes_on_where_it_stopped(sample):
         assert matcher.add({name: [row[name] for row in old] for name in old[0]}).counts["known"] == len(old)
         (event,) = matcher.add({"detection_id": [50], "exposure_id": 50, "ra": 150.0, "dec": 2.0, "sigma": 0.1}).events
     fold.apply(event)
-    assert (event["object_id"], event["n_detections"], len(fold.objects["1"])) == ("1", 35, 35)
+    size = 1 + sum(row["object_id"] == 1 for row in old)
+    assert (event["object_id"], event["n_detections"], len(fold.objects["1"])) == ("1", size, size)
 
 
 def test_old_and_new_events_are_readable_with_each_others_schema(sample):

@@ -43,6 +43,8 @@ def write_store(folder):
     with Run(folder / "sky", errors="quoted") as run:
         log = container_header(run.store.id)
         for batch in batches():
+            for step in run.engine.mend():
+                log += container_block(step.entry.events, run.store.id)
             run.store.acknowledge(run.store.totals.steps)  # so the last outbox entry stays in the outbox
             log += container_block(run.engine.step(Batch(batch), {"note": "kept"}).entry.events, run.store.id)
         (folder / "events.avro").write_bytes(log)
