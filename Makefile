@@ -1,6 +1,6 @@
 # Each target makes the virtual environment that it needs. docs/development.md says what each is for.
 PYTHON ?= python3
-PYTEST_ARGS ?= -n 2
+PYTEST_ARGS ?= -n 2 --dist worksteal
 WAYS ?= wheel git
 FUZZ_SECONDS ?= 60
 RELEASE ?= 8f1c101
@@ -8,7 +8,7 @@ DEV := .venv
 DEMO := .venv-demo
 OLDEST := .venv-oldest
 CYTHON := $(shell find stream_xmatch -name '*.pyx' -o -name '*.pxd')
-CORE_TESTS := $(addprefix tests/,core model solve engine store shard stateful fuzz catalogs/test_large.py \
+CORE_TESTS := $(addprefix tests/,core model solve engine store stateful fuzz shard/test_shard.py catalogs/test_large.py \
 	inputs/test_avro.py inputs/test_packets.py inputs/test_limits.py inputs/test_photometry.py)
 PIP := -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
@@ -20,6 +20,8 @@ demo: $(DEMO)/installed
 test: $(DEV)/built
 	$(DEV)/bin/python -m pytest -m "not slow" $(PYTEST_ARGS)
 
+# These often wait for a broker, so more run at once than there are cores.
+test-slow: PYTEST_ARGS = -n 4 --dist worksteal
 test-slow: $(DEV)/built
 	$(DEV)/bin/python -m pytest -m slow $(PYTEST_ARGS)
 

@@ -5,12 +5,13 @@ import pytest
 
 from tests.support.broker import Broker, BrokerUnavailable
 
-_SLOW_FOLDERS, _SLOW_FIXTURES = {"cluster", "deploy", "kafka", "manual"}, {"_worker_broker", "browser"}
+_SLOW_PLACES = {"accuracy", "cluster", "deploy", "kafka", "manual", "test_every_real_file", "test_replay_faults"}
+_SLOW_FIXTURES = {"_worker_broker", "browser"}
 
 
 def pytest_collection_modifyitems(items):
     for item in items:
-        if item.path.parent.name in _SLOW_FOLDERS or _SLOW_FIXTURES & set(item.fixturenames):
+        if _SLOW_PLACES & {item.path.parent.name, item.path.stem} or _SLOW_FIXTURES & set(item.fixturenames):
             item.add_marker("slow")
 
 

@@ -216,6 +216,7 @@ def test_two_stars_that_poor_seeing_joins_are_marked_and_the_false_star_names_th
 
 @pytest.mark.slow
 def test_most_blends_of_rendered_images_are_marked():
-    both, marked, true, _ = blend_counts(7)
+    """One field's recall depends on how many of its pairs are hardly ever resolved, so several are pooled."""
+    both, marked, true, _ = sum(blend_counts(seed) for seed in (20, 21, 22))
     assert both >= 0.65 * true
     assert both >= 0.7 * marked

@@ -21,6 +21,7 @@ from contextlib import chdir, contextmanager
 from pathlib import Path
 
 from tests.manual.reader import Reader
+from tests.manual.wheel_check import check_distributions
 from tests.support.broker import Broker
 from tests.support.process import ROOT
 from tests.support.streams import topic_events
@@ -70,11 +71,10 @@ def source_archive(here):
 
 
 def install_wheel(here):
-    here.run(here.python, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", "dist", source_archive(here))
+    here.run(here.python, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", "dist", source := source_archive(here))
+    check_distributions(source, wheel := next(here.folder.glob("dist/*.whl")), here.folder / "unpacked")
     here.variables["CC"] = "false"
-    here.run(
-        "pip", "install", "--only-binary", ":all:", "-c", ROOT / "constraints.txt", *here.folder.glob("dist/*.whl")
-    )
+    here.run("pip", "install", "--only-binary", ":all:", "-c", ROOT / "constraints.txt", wheel)
     print(f"installed size: {here.run('du', '--summarize', '--block-size=MB', 'env').split()[0]}")
     here.run("pip", "uninstall", "--yes", "pandas")  # OR-Tools brings it, for a part that we do not use
 

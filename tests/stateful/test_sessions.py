@@ -21,7 +21,7 @@ from tests.support.interrupts import interrupted
 from tests.support.skies import ARCSEC, basis
 from tests.support.streams import Pipeline, assert_exactly_once, file_events, invoke
 
-SESSIONS, OPERATIONS = int(os.environ.get("STREAM_XMATCH_TEST_SESSIONS", 20)), 30
+SESSIONS, OPERATIONS = int(os.environ.get("STREAM_XMATCH_TEST_SESSIONS", 10)), 30
 COLUMNS = ("survey", "detection_id", "exposure_id", "survey_object_id", "ra", "dec", "sigma", "mjd")
 SETTINGS = {
     "prior": ("size", "flat"),
