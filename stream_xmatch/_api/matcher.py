@@ -6,7 +6,8 @@ import threading
 import traceback
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -15,16 +16,20 @@ import pyarrow as pa
 from stream_xmatch._api.sources import batches_of
 from stream_xmatch._base.errors import StoreError, XMatchError
 from stream_xmatch._core.detections import Reject
+from stream_xmatch._core.events import AnswerBlock
 from stream_xmatch._core.settings import Settings
 from stream_xmatch._engine.astrometry.report import calibration_of
 from stream_xmatch._engine.counters import Counters
 from stream_xmatch._engine.engine import Engine, Step
+from stream_xmatch._engine.orders import withdrawing
+from stream_xmatch._events.answers import decode_answers
 from stream_xmatch._events.decode import decode_events
 from stream_xmatch._events.delivery import EVENTS, Delivery, Sink
 from stream_xmatch._events.outputs import open_delivery
 from stream_xmatch._io.batches import steps_of
 from stream_xmatch._io.options import ReadOptions, choices
 from stream_xmatch._io.surveys.survey import Survey
+from stream_xmatch._run.context.spec import opened, specs_of
 from stream_xmatch._store.database import refuse_if_forked
 from stream_xmatch._store.exposures import stored_exposures
 from stream_xmatch._store.light_curves import LightCurves
@@ -41,6 +46,12 @@ class Update:
     events: list[dict[str, Any]]
     rejects: list[Reject]
     counts: dict[str, int]
+    _answers: Sequence[AnswerBlock] = field(default=(), repr=False, compare=False)
+
+    @cached_property
+    def matches(self) -> list[dict[str, Any]]:
+        """An answer for each detection that was given or has changed. Of several for one, the last holds."""
+        return [answer for block in self._answers for answer in decode_answers(block)]
 
 
 class _Caller(Sink):
@@ -58,7 +69,8 @@ class Matcher:
     Each call commits before it returns its events. To get them exactly once even across a crash, also name an
     `events` file (.jsonl or .avro). Use it as a context manager, or call `close`.
 
-    `surveys` declare alerts other than ZTF's and Rubin's.
+    `surveys` declare alerts other than ZTF's and Rubin's. `context` maps names to catalogs, each a dict such as
+    {"path": "gaia.parquet", "radius_arcsec": 2, "columns": ["parallax"]}, whose counterparts go into `Update.matches`.
 
     Calls from several threads take turns. A call that was interrupted, or that met a full disk, may simply be repeated.
     """
@@ -70,8 +82,9 @@ class Matcher:
         *,
         events: str | os.PathLike[str] | None = None,
         surveys: Sequence[Survey] = (),
+        context: Mapping[str, Mapping[str, Any]] | None = None,
     ) -> None:
-        self._surveys = tuple(surveys)
+        self._surveys, self._context = tuple(surveys), opened(specs_of(context or {}))
         self._state, self._settings = Path(state).absolute(), settings or Settings()
         self._events = None if events is None else Path(events).absolute()
         self._lock, self._process = threading.RLock(), os.getpid()
@@ -87,7 +100,7 @@ class Matcher:
         self._release()
         try:
             self._resources.append(store := Store.open(self._state, create=True))
-            self._engine = Engine(store, self._settings)
+            self._engine = Engine(store, self._settings, keep_answers=True, context=self._context)
             if self._returned_step is None:
                 self._returned_step = store.totals.steps
             else:
@@ -152,7 +165,8 @@ class Matcher:
         self._in_doubt = False
         entries = [self._unreturned[step] for step in sorted(self._unreturned)]
         events = [event for entry in entries for event in decode_events(entry.events)]
-        update = Update(events, [reject for entry in entries for reject in entry.rejects], asdict(counters))
+        rejects = [reject for entry in entries for reject in entry.rejects]
+        update = Update(events, rejects, asdict(counters), [entry.answers for entry in entries])
         self._unreturned, self._returned_step = {}, self._engine.store.totals.steps
         return update
 
@@ -170,8 +184,9 @@ class Matcher:
         carry: str | Sequence[str] = (),
         zero_point: float | None = None,
         exposure_table: str | os.PathLike[str] | None = None,
+        replace: bool = False,
     ) -> Update:
-        """Matches a table, a file or a folder. Known detections are skipped.
+        """Matches a table, a file or a folder. Known detections are skipped, or with `replace`, corrected.
 
         The arguments are those of `match`, and the flags of `replay` that have their names.
         """
@@ -186,6 +201,7 @@ class Matcher:
             surveys=self._surveys,
             with_history=with_history,
             forced=forced,
+            replaces=replace,
             carry=tuple(choices(carry)),
             zero_point=zero_point,
             exposure_table=None if exposure_table is None else Path(exposure_table),
@@ -195,6 +211,22 @@ class Matcher:
             # All is read first, so that an input that fails halfway commits nothing.
             batches = list(steps_of(batches_of(detections, read, "table")))
             return self._take(step for batch in batches for step in engine.steps(batch))
+
+    def withdraw(
+        self,
+        detections: Iterable[int | str] | int | str = (),
+        *,
+        exposures: Iterable[int | str] | int | str = (),
+        survey: str | None = None,
+    ) -> Update:
+        """Takes out detections, or whole exposures, by id. A store with one survey needs no `survey`."""
+        ids = [
+            [own] if isinstance(own, str) or not isinstance(own, Iterable) else list(own)
+            for own in (detections, exposures)
+        ]
+        with self._turn():
+            engine = self._ready()
+            return self._take(engine.steps(withdrawing(engine.store, survey or self._settings.survey, *ids)))
 
     def refine(self) -> Update:
         """Re-solves the components that are not proved, from their whole history."""

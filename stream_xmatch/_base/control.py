@@ -30,10 +30,20 @@ def _exit_at_once(number: int, _: FrameType | None) -> None:
 class Control:
     """What a long run shares with its signal handlers and its health checks."""
 
-    def __init__(self) -> None:
-        self.signal = 0  # the signal that asked for a stop
+    def __init__(self, whole: "Control | None" = None) -> None:
+        """One for a part of a `whole` run stops with that, but its waiting holds up nothing else."""
+        self._whole, self._signal = whole, 0
         self.last_beat = time.monotonic()
         self.waiting: dict[str, float] = {}  # what the run waits for, and when that was last logged
+
+    @property
+    def signal(self) -> int:
+        """The signal that asked for a stop."""
+        return self._signal or (self._whole.signal if self._whole else 0)
+
+    @signal.setter
+    def signal(self, number: int) -> None:
+        self._signal = number
 
     def beat(self) -> None:
         self.last_beat = time.monotonic()

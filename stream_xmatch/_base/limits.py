@@ -41,4 +41,7 @@ DEFAULT_PARTITIONS, MAX_PARTITIONS = 17, 10_000
 # A patch of junk: this many detections of one exposure in a square arcminute, and this many times any other's.
 JUNK_DETECTIONS, JUNK_RATIO = 1000, 20
 MAX_CARRIED_FIELDS = 64
+MAX_ALIASES = 64  # that an object lists. Any other still finds it
+MAX_COUNTERPARTS = 16  # in one answer, from one catalog
 MAX_JSON_ARRAY_BYTES = 256 << 20  # which is read whole
+MAX_CONTEXT_ARCSEC = 36_000.0  # the radius of a catalog of context, or of one of its rows

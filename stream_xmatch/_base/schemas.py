@@ -5,6 +5,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+EVENT, ANSWER = "association_event", "match_answer"
 _PACKAGE = Path(__file__).resolve().parents[1]
 
 

@@ -8,7 +8,7 @@ from click.core import ParameterSource
 
 from stream_xmatch._base.control import Control, Stopped
 from stream_xmatch._cli.kafka_options import TopicName, cluster_options, events_address, events_cluster_options
-from stream_xmatch._cli.options import common_options, option
+from stream_xmatch._cli.options import common_options, context_of, option
 
 _DIRECTNESS = [ParameterSource.COMMANDLINE, ParameterSource.ENVIRONMENT, ParameterSource.DEFAULT_MAP]
 
@@ -116,7 +116,7 @@ def command(
             from stream_xmatch._tools.dashboard.stored import StoreFollower
 
             snapshots = stack.enter_context(closing(StoreSnapshots(states)))
-            store = StoreRoutes(snapshots, Limits(max_radius, max_rows), max_requests)
+            store = StoreRoutes(snapshots, Limits(max_radius, max_rows, context_of(is_answering=True)), max_requests)
         if events_topic and "events_topic" in sources:
             from stream_xmatch._tools.dashboard.follow_topic import TopicFollower
 

@@ -155,6 +155,9 @@ def _read_options(flags: dict[str, dict[str, Any]]) -> Callable[[Function], Func
     return decorate
 
 
+replace_option = option(
+    "--replace", "replaces", is_flag=True, help="A changed copy of a stored detection takes its place."
+)
 packet_options = _read_options(_PACKETS)
 file_options = _read_options(_TABLES | _PACKETS)
 catalog_options = _read_options(_CATALOGS | _TABLES | _PACKETS)

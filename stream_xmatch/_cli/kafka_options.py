@@ -76,11 +76,13 @@ class Address:
     bootstrap: str
     settings: Mapping[str, str] = field(repr=False)
 
-    def connect(self, control: Control) -> Cluster:
+    def cluster(self, control: Control) -> Cluster:
         from stream_xmatch._run.kafka.cluster import Cluster
 
-        cluster = Cluster(self.bootstrap, self.settings, control)
-        cluster.connect()
+        return Cluster(self.bootstrap, self.settings, control)
+
+    def connect(self, control: Control) -> Cluster:
+        (cluster := self.cluster(control)).connect()
         return cluster
 
 
@@ -101,16 +103,38 @@ class EventsTopic:
     form: str
     registry: str | None = field(repr=False)
     objects: str | None  # the topic of objects
+    matches: str | None = None
 
     @property
     def names(self) -> set[str]:
-        return {self.name, self.objects or self.name}
+        return {self.name, self.objects or self.name, self.matches or self.name}
 
     def publisher(self, store: Store, control: Control, dead_letter_topic: str | None = None) -> Publisher:
         from stream_xmatch._run.kafka.publisher import Publisher
 
         cluster = self.address.connect(control)
-        return Publisher(cluster, store, self.name, self.form, self.registry, dead_letter_topic, self.objects)
+        return Publisher(
+            cluster, store, self.name, self.form, self.registry, dead_letter_topic, self.objects, self.matches
+        )
+
+
+def form_of(events_format: str | None, events_registry: str | None) -> str:
+    form = events_format or ("confluent" if events_registry else "avro")
+    if (form == "confluent") != bool(events_registry):
+        raise click.UsageError("--events-format confluent and --events-registry go together")
+    return form
+
+
+answers_options = stack(
+    option("--matches-topic", type=TopicName(), help="Topic for an answer for each detection. Made if missing."),
+    option(
+        "--events-format",
+        type=click.Choice(["avro", "json", "confluent"]),
+        help="Of events and answers: plain Avro (the default), JSON, or Avro after a Confluent schema id.",
+    ),
+    option("--events-registry", metavar="URL", help="Schema registry to register their schemas with."),
+)
+control_topic_option = option("--control-topic", type=TopicName(), help="Topic of withdrawals and corrections.")
 
 
 def events_topic_options(required: bool, one_cluster: bool = False) -> Callable[[Function], Function]:
@@ -123,31 +147,31 @@ def events_topic_options(required: bool, one_cluster: bool = False) -> Callable[
             events_format: str | None,
             events_registry: str | None,
             objects_topic: str | None,
+            matches_topic: str | None,
             **values: Any,
         ) -> Any:
             where = {key: values.pop(key, {}) for key in ("bootstrap", "kafka", "events_bootstrap", "events_kafka")}
-            form = events_format or ("confluent" if events_registry else "avro")
-            if (form == "confluent") != bool(events_registry):
-                raise click.UsageError("--events-format confluent and --events-registry go together")
+            form = form_of(events_format, events_registry)
             if required:
                 values["address"] = Address(where["bootstrap"], where["kafka"])
             if objects_topic and events_topic in (None, objects_topic):
                 raise click.UsageError("--objects-topic needs an --events-topic, and must differ from it")
+            if (matches_topic and events_topic in (None, matches_topic)) or (
+                matches_topic and matches_topic == objects_topic
+            ):
+                raise click.UsageError("--matches-topic needs an --events-topic, and must differ from the other topics")
             if not events_topic:
                 return function(topic_out=None, **values)
-            topic = EventsTopic(events_address(**where), events_topic, form, events_registry, objects_topic)
+            topic = EventsTopic(
+                events_address(**where), events_topic, form, events_registry, objects_topic, matches_topic
+            )
             return function(topic_out=topic, **values)
 
         return stack(
-            cluster_options(required),
+            cluster_options(required and one_cluster),
             option("--events-topic", type=TopicName(), required=required, help="Topic for events. Made if missing."),
             option("--objects-topic", type=TopicName(), help="Compacted topic for each object's present summary."),
-            option(
-                "--events-format",
-                type=click.Choice(["avro", "json", "confluent"]),
-                help="Plain Avro (the default), JSON, or Avro after a Confluent schema id.",
-            ),
-            option("--events-registry", metavar="URL", help="Schema registry to register the event schema with."),
+            answers_options,
             stack() if one_cluster else events_cluster_options,
         )(collect)
 

@@ -2,16 +2,22 @@
 
 import functools
 import importlib
+import logging
 import tomllib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from stream_xmatch._base.errors import SettingsError
 from stream_xmatch._core.settings import AUTO, ERRORS, PRIORS, Settings
 from stream_xmatch._io.surveys.survey import from_table
+
+if TYPE_CHECKING:
+    from stream_xmatch._run.context.catalogs import Catalogs
+
+log = logging.getLogger(__name__)
 
 Function = Callable[..., Any]
 
@@ -53,6 +59,11 @@ def _load_config(ctx: click.Context, _: click.Parameter, path: Path | None) -> N
         if isinstance(own, dict) and "alerts" in own
     }
     ctx.meta["alerts"] = tuple(from_table(name, table) for name, table in declared.items())
+    ctx.meta["sources"] = config.pop("sources", {})
+    if "context" in config:
+        from stream_xmatch._run.context.spec import specs_of
+
+        ctx.meta["context"] = specs_of(config.pop("context"), path.parent)
     ours = _keys(ctx.command)
     defaults = {}
     for key, value in config.items():
@@ -62,7 +73,7 @@ def _load_config(ctx: click.Context, _: click.Parameter, path: Path | None) -> N
                 raise SettingsError(f"{path}: unknown setting {key!r}")
             continue
         if isinstance(value, dict):
-            value = _pairs(value)
+            value = pairs(value)
         if isinstance(value, list) and not parameter.multiple:
             raise SettingsError(f"{path}: {key} takes a single value")
         # As text, a value is checked exactly as the flag's would be.
@@ -71,15 +82,25 @@ def _load_config(ctx: click.Context, _: click.Parameter, path: Path | None) -> N
     ctx.default_map = defaults
 
 
-def _pairs(table: dict[str, Any], prefix: str = "") -> list[str]:
+def pairs(table: dict[str, Any], prefix: str = "") -> list[str]:
     """A TOML table as the KEY=VALUE items of a repeatable flag. Dotted keys keep their dots."""
     items = []
     for key, value in table.items():
         if isinstance(value, dict):
-            items += _pairs(value, f"{prefix}{key}.")
+            items += pairs(value, f"{prefix}{key}.")
         else:
             items.append(f"{prefix}{key}={str(value).lower() if isinstance(value, bool) else value}")
     return items
+
+
+def context_of(is_answering: bool) -> "Catalogs | None":
+    """The catalogs that the settings file names, if this run has answers to put them in."""
+    from stream_xmatch._run.context.spec import opened
+
+    specs = click.get_current_context().meta.get("context", [])
+    if specs and not is_answering:
+        log.warning("context goes into answers, and this run gives none; see --matches and --matches-topic")
+    return opened(specs) if is_answering else None
 
 
 def _set_debug(ctx: click.Context, _: click.Parameter, debug: bool) -> None:

@@ -20,6 +20,9 @@ if TYPE_CHECKING:
 _FILE = click.Path(dir_okay=False, path_type=Path)
 
 events_option = option("--events", type=_FILE, help="File to append the events to: .jsonl or .avro.")
+matches_option = option(
+    "--matches", type=_FILE, help="File to append an answer for each detection to: .jsonl or .avro."
+)
 leave_topic_option = click.option(
     "--leave-topic", is_flag=True, help="Stop keeping events for the Kafka topic that this store has published to."
 )

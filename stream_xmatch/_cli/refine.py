@@ -8,8 +8,8 @@ import click
 
 from stream_xmatch._base.control import Control, Stopped
 from stream_xmatch._cli.kafka_options import EventsTopic, events_topic_options
-from stream_xmatch._cli.options import common_options, model_options, state_option
-from stream_xmatch._cli.output_options import events_option, leave_topic_option, summary
+from stream_xmatch._cli.options import common_options, context_of, model_options, state_option
+from stream_xmatch._cli.output_options import events_option, leave_topic_option, matches_option, summary
 from stream_xmatch._core.settings import Settings
 
 _BUDGET = 20_000
@@ -25,6 +25,7 @@ _BUDGET = 20_000
     help="Re-solve what lies within RADIUS arcseconds, proved or not.",
 )
 @events_option
+@matches_option
 @leave_topic_option
 @events_topic_options(required=False)
 @model_options
@@ -33,6 +34,7 @@ def command(
     state: Path,
     circle: tuple[float, float, float] | None,
     events: Path | None,
+    matches: Path | None,
     leave_topic: bool,
     topic_out: EventsTopic | None,
     settings: Settings,
@@ -63,8 +65,10 @@ def command(
             raise click.UsageError(f"the store has no survey {name!r}, only {', '.join(store.model.surveys)}")
         try:
             place = topic_out.publisher(store, control) if topic_out else events
-            with open_delivery(store, place, leave_topic=leave_topic) as delivery:
-                engine = Engine(store, settings, keep_events=delivery.keep_events, refining=True)
+            with open_delivery(store, place, leave_topic=leave_topic, matches=matches) as delivery:
+                engine = Engine.feeding(
+                    delivery, store, settings, refining=True, context=context_of(delivery.keep_answers)
+                )
                 for step in engine.refine(cone):
                     delivery.send(step.entry)
                     if control.signal:

@@ -9,12 +9,13 @@ import click
 
 from stream_xmatch._base.control import Control
 from stream_xmatch._base.errors import InputError, SettingsError
-from stream_xmatch._cli.input_options import file_options, warn_of_unused_flags
-from stream_xmatch._cli.options import common_options, model_options, state_option
+from stream_xmatch._cli.input_options import file_options, replace_option, warn_of_unused_flags
+from stream_xmatch._cli.options import common_options, context_of, model_options, state_option
 from stream_xmatch._cli.output_options import (
     batch_size_option,
     events_option,
     leave_topic_option,
+    matches_option,
     rejects_option,
     summary,
 )
@@ -30,9 +31,11 @@ _FAILURES_TO_SHOW = 10
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=click.Path(exists=True, path_type=Path))
 @state_option
 @events_option
+@matches_option
 @leave_topic_option
 @rejects_option
 @batch_size_option(30_000)  # no one waits for a step here, and visits that share one share its writes
+@replace_option
 @model_options
 @file_options
 @common_options
@@ -40,6 +43,8 @@ def command(
     inputs: tuple[Path, ...],
     state: Path,
     events: Path | None,
+    matches: Path | None,
+    replaces: bool,
     leave_topic: bool,
     rejects: Path | None,
     batch_size: int,
@@ -64,14 +69,17 @@ def command(
         from stream_xmatch._run.replay.run import Replay
         from stream_xmatch._store.store import Store
 
-        if events:
-            is_avro(events)
-        paths = _input_files(inputs, state, [path.resolve() for path in (events, rejects) if path])
-        with Store.open(state, create=True) as store, open_delivery(store, events, rejects, leave_topic) as delivery:
-            replay = Replay(store, settings, delivery, control)
+        for path in filter(None, (events, matches)):
+            is_avro(path)
+        paths = _input_files(inputs, state, [path.resolve() for path in (events, matches, rejects) if path])
+        with (
+            Store.open(state, create=True) as store,
+            open_delivery(store, events, rejects, leave_topic, matches) as delivery,
+        ):
+            replay = Replay(store, settings, delivery, control, context_of(delivery.keep_answers))
             total = sum(path.stat().st_size for path in paths)
             with progress(total, lambda: replay.engine.counters.received) as advance:
-                replay.run(paths, replace(read, survey=settings.survey), batch_size, advance)
+                replay.run(paths, replace(read, survey=settings.survey, replaces=replaces), batch_size, advance)
             outcome, counters = replay.outcome, replay.engine.counters
             if outcome.finished and not outcome.failures and not outcome.files_skipped:
                 warn_of_unused_flags(read)
@@ -95,7 +103,7 @@ def _input_files(inputs: tuple[Path, ...], state: Path, outputs: list[Path]) -> 
     from stream_xmatch._io.folders import list_inputs
 
     if len(set(outputs)) < len(outputs):
-        raise SettingsError("--events and --rejects name the same file")
+        raise SettingsError("two of --events, --matches and --rejects name the same file")
     for path in inputs:
         if path.resolve() in outputs:
             raise SettingsError(f"{path} is named both as an input and as an output")

@@ -1,11 +1,10 @@
-"""What the lasting commands share: the flags for alert topics and for monitoring, and the frame of a run."""
+"""What the lasting commands share: the flags for monitoring, and the frame of a run."""
 
 from __future__ import annotations
 
 import functools
 import logging
-import re
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -14,73 +13,15 @@ import click
 
 from stream_xmatch._base.control import Control, Stopped
 from stream_xmatch._base.errors import XMatchError
-from stream_xmatch._cli.kafka_options import TopicName
 from stream_xmatch._cli.options import Function, option, stack
 from stream_xmatch._cli.output_options import log_as_json
 
 if TYPE_CHECKING:
     from stream_xmatch._run.kafka.metrics import Vitals
-    from stream_xmatch._run.kafka.source import Subscription
 
 log = logging.getLogger(__name__)
 
 V = TypeVar("V", bound="Vitals")
-
-
-@dataclass(frozen=True)
-class AlertTopics:
-    names: tuple[str, ...]
-    pattern: re.Pattern[str] | None
-    from_latest: bool
-    accept_gap: bool
-    refused_schema_ids: tuple[int, ...]
-
-    def subscription(self, outputs: Collection[str | None], stop_at_end: bool) -> Subscription:
-        from stream_xmatch._run.kafka.source import Subscription
-
-        return Subscription(
-            topics=self.names,
-            pattern=self.pattern,
-            excluded=outputs,
-            from_latest=self.from_latest,
-            stop_at_end=stop_at_end,
-            accept_gap=self.accept_gap,
-        )
-
-
-def _compile(ctx: click.Context, parameter: click.Parameter, pattern: str | None) -> re.Pattern[str] | None:
-    try:
-        return re.compile(pattern) if pattern else None
-    except re.error as error:
-        raise click.BadParameter(f"not a regular expression: {error}", ctx, parameter) from error
-
-
-def alert_options(function: Function) -> Function:
-    """Passes `alerts`."""
-
-    @functools.wraps(function)
-    def collect(**values: Any) -> Any:
-        flags = ("topic", "topic_pattern", "from_latest", "accept_gap", "reject_schema_id")
-        alerts = AlertTopics(*map(values.pop, flags))
-        if not alerts.names and not alerts.pattern:
-            raise click.UsageError("give --topic or --topic-pattern")
-        return function(alerts=alerts, **values)
-
-    return stack(
-        option("--topic", type=TopicName(), multiple=True, help="Topic of alerts. Repeatable."),
-        option(
-            "--topic-pattern", metavar="REGEX", callback=_compile, help="Read every topic, now or later, that matches."
-        ),
-        option("--from-latest", is_flag=True, help="On the first run, skip what the topics already hold."),
-        option("--accept-gap", is_flag=True, help="Start even though a topic no longer holds the next offsets."),
-        option(
-            "--reject-schema-id",
-            type=click.IntRange(0, 2**32 - 1),
-            metavar="ID",
-            multiple=True,
-            help="Set aside messages with this schema id, and do not wait for the schema. Repeatable.",
-        ),
-    )(collect)
 
 
 class Run(ExitStack):

@@ -45,7 +45,10 @@ def command(
         found = meanings(stores, name, kind)
         if not found:
             what = kind or "object, detection or survey object"
-            raise InputError(f"the store has no {what} with the id {name!r}")
+            raise InputError(
+                f"the store has no {what} with the id {name!r}"
+                + ", or it was withdrawn" * any(own.totals.notes for own in stores)
+            )
         reports = [report(stores, object_id, reasons) for object_id, reasons in found.items()]
         if as_json:
             click.echo("\n".join(map(json.dumps, reports)))

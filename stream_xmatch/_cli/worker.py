@@ -8,8 +8,8 @@ from pathlib import Path
 import click
 
 from stream_xmatch._base.errors import StoreError
-from stream_xmatch._cli.kafka_options import Address, EventsTopic, events_topic_options
-from stream_xmatch._cli.options import common_options, model_options, option
+from stream_xmatch._cli.kafka_options import Address, EventsTopic, TopicName, events_topic_options
+from stream_xmatch._cli.options import common_options, context_of, model_options, option
 from stream_xmatch._cli.output_options import batch_size_option
 from stream_xmatch._cli.service_options import Service, service_options
 from stream_xmatch._cli.sky_options import Sky, sky_options
@@ -19,6 +19,7 @@ from stream_xmatch._core.settings import Settings
 @click.command()
 @events_topic_options(required=True, one_cluster=True)
 @sky_options
+@option("--control-topic", type=TopicName(), expose_value=False, help="The routers read it, and tell the workers.")
 @option(
     "--state",
     type=click.Path(file_okay=False, path_type=Path),
@@ -51,11 +52,12 @@ def command(
     """
     if topic_out.names & set(sky.topics):
         raise click.UsageError(
-            "the events and objects topics must differ from the sky's topics and the dead-letter topic"
+            "the events, objects and matches topics must differ from the sky's topics and the dead-letter topic"
         )
     began = time.monotonic()
     with service.running(stop_at_end, "the next owner of each partition goes on from its last commit") as run:
         from stream_xmatch._run.cluster.agreements import (
+            agree_on_answers,
             agree_on_calibration,
             agree_on_events_topic,
             note_objects_topic,
@@ -79,7 +81,9 @@ def command(
         if topic_out.objects:
             note_objects_topic(layout, topic_out.objects)
             objects = ObjectsTopic(layout.cluster, topic_out.objects, topic_out.form, topic_out.registry, layout.agree)
-        post = Post(layout, state, calibration, batch_size, events, RejectsOutlet(sky.dead_letters), objects)
+        answers = agree_on_answers(layout, topic_out.matches, topic_out.form, topic_out.registry)
+        outlets = events, RejectsOutlet(sky.dead_letters), objects, answers
+        post = Post(layout, state, calibration, batch_size, *outlets, context_of(bool(answers)))
         layout.cluster.patiently(f"topic {sky.dead_letters}", lambda: post.check(at_once=True))
         worker = run.enter_context(closing(Worker(post, metrics)))
         run.finished, counters = worker.run(stop_at_end), worker.counters

@@ -5,6 +5,9 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
+
+from stream_xmatch._base.arrays import Ints
 from stream_xmatch._core.ids import Ids
 
 Kinds = dict[str, str]  # for each field: "bool", "int", "float" or "str"
@@ -25,6 +28,18 @@ def fields_in(text: str | bytes) -> dict[str, Any]:
     except (ValueError, RecursionError):
         fields = None
     return fields if isinstance(fields, dict) else {"carried": text if isinstance(text, str) else text.decode()}
+
+
+def with_field(carried: Ids, name: str, rows: Ints, values: Iterable[Any]) -> Ids:
+    """Some rows gain a field."""
+    if not len(rows):
+        return carried
+    gained = carried_text(
+        fields_in(str(text or "{}")) | {name: value} for text, value in zip(carried[rows].values(), values, strict=True)
+    )
+    index = np.arange(len(carried))
+    index[rows] = len(carried) + np.arange(len(rows))
+    return Ids.concat([carried, gained])[index]
 
 
 def _kind_of(value: Any) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,15 @@ DEFAULT_SURVEY = "table"
 SOLAR_SYSTEM = 1
 TAI = 2  # the time is TAI, not UTC
 POINT = 4  # it belongs in a light curve, but measures no position, as with forced photometry or an upper limit
+NEAR_BODY = 8  # a solar-system body is only predicted nearby, so it may yet belong to a star
+TAG_UNKNOWN = 16  # its input does not say whether it is of a solar-system body
+TAGS = SOLAR_SYSTEM | NEAR_BODY
+KEPT_FLAGS = TAGS | TAI | TAG_UNKNOWN
+# The rest say how a row is to be taken, and no stored detection has them.
+EARLIER = 32  # it is from an alert's history
+WITHDRAWN = 64  # it takes out the detection of its id, or with no id, its whole exposure
+REPLACES = 128  # it takes the place of a stored copy that differs
+BODY_NAME = "solar_system_name"  # the carried field that names its body
 # `pmra` is on the sky, so cos(dec) is included.
 MOTION = ("pmra", "pmdec", "pmra_err", "pmdec_err")
 
@@ -109,11 +118,27 @@ class Detections:
     def are_points(self) -> Bools:
         return np.asarray(self.flags & POINT != 0)
 
+    def flagged(self, flag: int, where: Bools | bool = True) -> Detections:
+        return replace(self, flags=self.flags | (where * np.uint8(flag)))
+
     def __len__(self) -> int:
         return len(self.ra)
 
     def __getitem__(self, rows: Array | slice) -> Detections:
         return Detections(self.surveys, **{name: getattr(self, name)[rows] for name in _COLUMNS})
+
+
+def named(surveys: Sequence[str], ids: Sequence[int | str]) -> Detections:
+    """With nothing but a survey and an id each."""
+    names, index = np.unique(np.array(surveys, object), return_inverse=True)
+    blank = Detections.build(Ids.from_values(ids), Ids.missing(len(ids)), np.nan, np.nan, np.nan)
+    return replace(blank, surveys=tuple(names), survey=index)
+
+
+def withdrawals(survey: str, detections: Sequence[int | str] = (), exposures: Sequence[int | str] = ()) -> Detections:
+    ids = Ids.from_values([*detections, *[None] * len(exposures)])
+    exposure_ids = Ids.from_values([*[None] * len(detections), *exposures])
+    return Detections.build(ids, exposure_ids, np.nan, np.nan, np.nan, flags=WITHDRAWN, survey=survey)
 
 
 _COLUMNS = [column.name for column in fields(Detections)][1:]
@@ -142,3 +167,17 @@ class Batch:
     trace: Trace | None = None
     densities: Ints | None = None  # for each detection, those that a tile sent with it, packed
     offsets: Array | None = None  # (detections, 2): those that a tile gave them
+    cut: Sequence[tuple[str, Detections]] = ()  # what a source's cut has kept out, with the condition that it failed
+    # In a sharded sky, every partition is told of every withdrawal and correction, in this list and in no other way.
+    notices: Detections | None = None
+
+    @property
+    def cut_count(self) -> int:
+        return sum(int((~own.are_points).sum()) for _, own in self.cut)
+
+    def at(self, places: Ints) -> Batch:
+        """With only some of its detections."""
+        trace = self.trace
+        densities, offsets = (None if own is None else own[places] for own in (self.densities, self.offsets))
+        moved = trace and (lambda row: trace(int(places[row])))
+        return replace(self, detections=self.detections[places], trace=moved, densities=densities, offsets=offsets)

@@ -1,6 +1,7 @@
-"""A step's events, already encoded as Avro so that every retry sends the same bytes."""
+"""A step's events and answers, already encoded as Avro so that every retry sends the same bytes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 
@@ -23,5 +24,21 @@ class EventBlock:
         return len(self.object_ids)
 
     def bodies(self) -> list[bytes]:
-        bounds = self.bounds.tolist()
-        return [self.data[bounds[i] : bounds[i + 1]] for i in range(len(self))]
+        return pieces_of(self.data, self.bounds)
+
+
+@dataclass(frozen=True)
+class AnswerBlock:
+    """A step's answers, as Avro too, and their Kafka keys."""
+
+    keys: bytes = b""
+    key_bounds: Ints = field(default_factory=lambda: np.zeros(1, np.int64))
+    data: bytes = b""
+    bounds: Ints = field(default_factory=lambda: np.zeros(1, np.int64))
+
+    def __len__(self) -> int:
+        return len(self.bounds) - 1
+
+
+def pieces_of(data: bytes, bounds: Ints) -> list[bytes]:
+    return [data[start:end] for start, end in pairwise(bounds.tolist())]

@@ -36,6 +36,9 @@ ROW = _packed(ROW, i8="carried")
 # Bits of ROW.flags, above those of `Detections.flags`.
 DUPLICATE, TEXT_ID, TEXT_EXPOSURE, HAS_ALIAS, TEXT_ALIAS, NO_ID = 256, 512, 1024, 2048, 4096, 8192
 
+# Its object began with it. It is NEAR_BODY and alone in its object, and so is taken for that body.
+FOUNDER, IS_BODY = 16384, 32768
+
 # A weighted mean (mx, my) in a tangent plane, in arcsec, with its inverse covariance and the sum of members' ln k.
 _FIT = "mx my axx axy ayy chi2 ln_k"
 FIT = _packed(f8=_FIT, i8="n")
@@ -67,9 +70,9 @@ RECENT_EXPOSURES = 64
 DENSITY_STEP = 0.5
 # Traits: it has heavy tails, it may move, or it would but for lying at rest in two places.
 TAILED, MOVES, STILL = 1, 2, 16
-# Bits of OBJECT.flags. OVER_BUDGET saves trying the exact path again, since components only grow.
-# GLOBAL or RESTRICTED is the kind of a proof.
-PROVED, SOLAR, OVER_BUDGET, GLOBAL, RESTRICTED = 1, 2, 4, 8, 16
+# Bits of OBJECT.flags. OVER_BUDGET saves trying the exact path again, until a withdrawal shrinks the component.
+# GLOBAL or RESTRICTED is the kind of a proof. A SOLAR object links to nothing, and a BODY, whose one row IS_BODY, may.
+PROVED, SOLAR, OVER_BUDGET, GLOBAL, RESTRICTED, BODY = 1, 2, 4, 8, 16, 32
 CLEAR, EXACT, DEEP = 0, 1, 2
 PATHS = ("clear", "exact", "deep")
 

@@ -42,6 +42,9 @@ class Counters:
     # Forced photometry and limits.
     points: int = 0
     points_known: int = 0
+    corrected: int = 0  # copies that took a detection's place
+    withdrawn: int = 0  # stored detections that were taken out
+    cut: int = 0  # kept out by a source's cut
 
     def __add__(self, other: "Counters") -> "Counters":
         return Counters(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
@@ -55,6 +58,9 @@ class Counters:
             f"{self.known:,} already known, {self.rejected:,} rejected",
             *[f"forced points and limits: {self.points:,} stored, {self.points_known:,} already known"]
             * bool(self.points + self.points_known),
+            *[f"second thoughts: {self.corrected:,} detections corrected, {self.withdrawn:,} withdrawn"]
+            * bool(self.corrected + self.withdrawn),
+            *[f"cut: {self.cut:,} detections kept out"] * bool(self.cut),
             f"components: {self.components:,} touched ({paths}), {proofs}",
             f"contests: {self.by_bound:,} settled by a bound, {self.by_assignment:,} by an exact assignment, "
             f"{self.by_program:,} by OR-Tools, and {self.unopposed:,} had no rival",

@@ -51,14 +51,14 @@ def find_leaders(work: WorkingSet, rows: Ints) -> Ints:
 
 
 def apply_leaders(work: WritableSet, leader: Ints) -> None:
-    """Updates who takes part. A stored detection whose role or leader changed leaves its object.
+    """Updates who takes part. A placed detection whose role or leader changed leaves its object.
 
     Followers get their owner from `settle_followers`, once their leaders have one.
     """
     rows = np.flatnonzero(leader >= 0)
-    leads, origin = leader[rows] == rows, work.origin[rows]
+    leads, origin = leader[rows] == rows, work.owner[rows]
     changed_role = work.matched[rows] != leads
-    changed_leader = ~work.matched[leader[rows]] | (work.origin[leader[rows]] != origin)
+    changed_leader = ~work.matched[leader[rows]] | (work.owner[leader[rows]] != origin)
     moved = (origin >= 0) & (changed_role | changed_leader)
     work.set_matched(rows, leads)
     if not moved.any():

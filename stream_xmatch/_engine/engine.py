@@ -13,7 +13,7 @@ import numpy as np
 from stream_xmatch._base.arrays import Array
 from stream_xmatch._base.errors import SettingsError, StoreError
 from stream_xmatch._core.detections import Batch, Detections, Reject
-from stream_xmatch._core.events import EventBlock
+from stream_xmatch._core.events import AnswerBlock, EventBlock
 from stream_xmatch._core.records import OBJECT
 from stream_xmatch._core.settings import Model, Settings
 from stream_xmatch._engine import points, restating
@@ -27,13 +27,18 @@ from stream_xmatch._engine.counters import Counters
 from stream_xmatch._engine.effort import Effort
 from stream_xmatch._engine.held import HeldExposures
 from stream_xmatch._engine.learning import drifted
+from stream_xmatch._engine.orders import Orders
 from stream_xmatch._engine.outcome import Outcome
+from stream_xmatch._engine.remeasured import RemeasuredWatch
+from stream_xmatch._engine.replies import Asked, answers_of
 from stream_xmatch._engine.review import review
 from stream_xmatch._engine.scatter import ScatterWatch, poor_error
 from stream_xmatch._engine.screening import Screened
 from stream_xmatch._engine.unproved import Unproved, reopen_isolated
 from stream_xmatch._engine.working_set import WorkingSet
 from stream_xmatch._engine.writable_set import WritableSet
+from stream_xmatch._events.answers import Context
+from stream_xmatch._events.delivery import Delivery
 from stream_xmatch._store.queries import Cone
 from stream_xmatch._store.series import add_points
 from stream_xmatch._store.store import OutboxEntry, Store, Transaction
@@ -57,13 +62,14 @@ class Step:
     # In a sharded sky, the objects whose reach has changed for another reason than a new detection's own.
     grown: Array = field(default_factory=lambda: np.empty(0, OBJECT))
     unannounced: Detections | None = None  # new points that no event here tells of
+    evicted: Detections | None = None  # corrections whose older copy has left this store, to be answered anew
 
 
 class Engine:
     """Changes a store, one committed step at a time. With `keep_events` off, events are counted but not queued.
 
     Settings that differ from the store's are refused, unless `refining`: then `refine` applies them.
-    With `will_prove`, it notes what `prove` needs.
+    With `will_prove`, it notes what `prove` needs. With `keep_answers` it answers each detection, with any `context`.
     """
 
     def __init__(
@@ -75,6 +81,8 @@ class Engine:
         refining: bool = False,
         sharded: bool = False,
         will_prove: bool = False,
+        keep_answers: bool = False,
+        context: Context | None = None,
     ) -> None:
         if store.totals.partitions and not sharded:
             raise StoreError(
@@ -86,8 +94,14 @@ class Engine:
         self._effort, self._keep_events = Effort(budget=self._calibration.settings.column_budget), keep_events
         self._scatter, self._unproved = ScatterWatch(), Unproved() if will_prove else None
         self._held, self._lessons, self._offsets = HeldExposures(), Lessons(self._calibration), OffsetWatch()
+        self._keep_answers, self._context, self._remeasured = keep_answers, context, RemeasuredWatch()
         if not refining:
             self._calibration.check(store)
+
+    @classmethod
+    def feeding(cls, delivery: Delivery, store: Store, settings: Settings, **options: Any) -> "Engine":
+        """One that keeps only what has a place to go."""
+        return cls(store, settings, keep_events=delivery.keep_events, keep_answers=delivery.keep_answers, **options)
 
     def step(
         self,
@@ -123,10 +137,13 @@ class Engine:
         """Works a step out into `txn`, and commits nothing."""
         self._held.begin(self.store.totals, txn.totals)
         is_seam = self._sharded and txn.totals.partition == txn.totals.partitions - 1  # which tiles send positions to
-        parted = points.part(batch, lambda name: is_seam or points.is_stored(self.store, name))
+        orders = Orders(self.store, txn, batch, self._calibration)
+        parted = points.part(orders.rest, lambda name: is_seam or points.is_stored(self.store, name))
         batch = parted.detections
-        counters = Counters(received=len(batch.detections) + len(batch.rejects) + len(parted.points.detections))
-        admission = Admission(txn, batch, self._calibration, published=published)
+        counters = Counters(cut=batch.cut_count)
+        counters.received = len(batch.detections) + len(batch.rejects) + len(parted.points.detections)
+        counters.received += orders.count + counters.cut
+        admission = Admission(self.store, txn, batch, self._calibration, orders, published=published)
         has_learnt = self._lessons.learn(txn, admission.rows)
         is_stale = has_learnt or txn.model.object_density != self.store.model.object_density
         if is_stale and self.store.totals.objects:
@@ -138,15 +155,19 @@ class Engine:
         if len(admission.rows):
             arrive(work, admission, self._held, counters)
         registration.finish()
-        if len(admission.late_fluxes):
-            amend(work, admission.late_fluxes, txn.totals.most_offset)
+        leaving = orders.stored_targets(spared=admission.repeats[0])
+        if len(admission.revisions) or len(leaving) or len(admission.unwanted):
+            amend(work, txn, admission.revisions, leaving, admission.unwanted)
         if work.touched.any():
             told = None if batch.densities is None else batch.densities[admission.sources]
             review(work, replace(self._effort, hurried=True), counters, told)
         rejects, unannounced = admission.finish(), None
         if len(parted.points.detections):
-            unannounced = self._add_points(txn, work, parted.points, counters, rejects)
+            unannounced = self._add_points(txn, work, orders, parted.points, counters, rejects)
         counters.stored, counters.known, counters.rejected = len(admission.rows), admission.known, len(rejects)
+        is_outdated = orders.judge(work.gone)[1]
+        counters.corrected, counters.withdrawn = admission.corrected, int((~is_outdated).sum())
+        self._remeasured.note(work, self.store.totals.exposures)
         self._held.note(work)
         self._offsets.note(work)
         self._scatter.note_poor_error(poor_error(work))
@@ -155,20 +176,31 @@ class Engine:
         else:
             self._scatter.note_misses(work)
             self._scatter.note(work)
-        return replace(
-            self._conclude(txn, work, self._effort, counters, rejects, received_at_ms), unannounced=unannounced
+        asked = (
+            Asked.of(txn, batch, orders, admission, work.gone.compress(~is_outdated)) if self._keep_answers else None
         )
+        step = self._conclude(txn, work, self._effort, counters, rejects, received_at_ms, asked)
+        evicted = orders.corrections_of(work.gone) if is_outdated.any() else None
+        return replace(step, unannounced=unannounced, evicted=evicted)
 
     def _add_points(
-        self, txn: Transaction, work: WritableSet, batch: Batch, counters: Counters, rejects: list[Reject]
+        self,
+        txn: Transaction,
+        work: WritableSet,
+        orders: Orders,
+        batch: Batch,
+        counters: Counters,
+        rejects: list[Reject],
     ) -> Detections:
         """Returns the new ones whose source no object here holds."""
         screened = Screened(txn.model, txn.names, batch, self._calibration)
         txn.model = work.model = screened.model
         rejects += screened.rejects()
+        given = len(screened.rows)
+        screened.leave_out(orders.bars(screened.rows))
         new = np.flatnonzero(add_points(txn, screened.rows))
         txn.names.note_columns(screened.rows, new)
-        counters.points, counters.points_known = len(new), len(screened.rows) - len(new)
+        counters.points, counters.points_known = len(new), given - len(new)
         return batch.detections[screened.source[new[points.announce(work, screened.rows.take(new)) < 0]]]
 
     def steps(self, batch: Batch) -> Iterator[Step]:
@@ -272,8 +304,9 @@ class Engine:
         counters: Counters,
         rejects: list[Reject],
         received_at_ms: int | None = None,
+        asked: Asked | None = None,
     ) -> Step:
-        events, arrivals = EventBlock.empty(txn.totals.events + 1), np.empty(0, OBJECT)
+        events, arrivals, outcome = EventBlock.empty(txn.totals.events + 1), np.empty(0, OBJECT), None
         if work.touched.any():
             outcome = Outcome(work, txn, effort.least_rescore)
             outcome.count(counters)
@@ -299,7 +332,12 @@ class Engine:
             txn.totals.events += counters.created + counters.updated + counters.merged
             txn.totals.objects += counters.created - counters.merged
         grown = work.grown() if self._sharded and work.model.edition > 2 else arrivals[:0]
-        return Step(OutboxEntry(txn.totals.steps, events, rejects), counters, arrivals, grown)
+        answers = (
+            answers_of(self.store, txn, outcome, asked or Asked(), self._context)
+            if self._keep_answers
+            else AnswerBlock()
+        )
+        return Step(OutboxEntry(txn.totals.steps, events, rejects, answers), counters, arrivals, grown)
 
     def _commit(
         self, txn: Transaction, step: Step, positions: Mapping[str, Any] | None = None, sync: bool = True

@@ -50,7 +50,7 @@ class HeldExposures:
         if not self._of:
             return
         ids, moved = work.before["id"], np.flatnonzero(work.owner != work.origin)
-        losers = distinct(work.origin[moved])
+        losers = distinct(np.concatenate([work.origin[moved], work.gone_from, work.owner[work.corrected]]))
         for name in ids[np.append(losers[losers >= 0], np.flatnonzero(work.transferred))].tolist():
             self._of.pop(name, None)
         gainers, values = grouped(work.rows["exposure"][moved], ids[work.owner[moved]])

@@ -8,7 +8,18 @@ import numpy as np
 from stream_xmatch._base.arrays import Array, Bools, Ints, join, order_by
 from stream_xmatch._core.events import EventBlock
 from stream_xmatch._core.proofs import proofs_of
-from stream_xmatch._core.records import DUPLICATE, OBJECT, ROW, SCORE, TEXT_ALIAS, TEXT_EXPOSURE, TEXT_ID
+from stream_xmatch._core.records import (
+    BODY,
+    DUPLICATE,
+    FOUNDER,
+    IS_BODY,
+    OBJECT,
+    ROW,
+    SCORE,
+    TEXT_ALIAS,
+    TEXT_EXPOSURE,
+    TEXT_ID,
+)
 from stream_xmatch._core.summary import describe
 from stream_xmatch._engine.counters import Counters
 from stream_xmatch._engine.identity import commonest
@@ -16,6 +27,7 @@ from stream_xmatch._engine.working_set import WorkingSet
 from stream_xmatch._events import encode
 from stream_xmatch._events.avro_writer import EventType, event_counts
 from stream_xmatch._store import cells, directory
+from stream_xmatch._store.aliases import put_aliases
 from stream_xmatch._store.filing import Changes, file_changes
 from stream_xmatch._store.store import Transaction
 
@@ -43,7 +55,8 @@ def final_rows(work: WorkingSet, ids: Ints, moved: Bools, least_change: float) -
     rival = np.where((rival >= 0) & (work.objects["members"] == 0)[rival], work.heir[rival], rival)
     named = (rival >= 0) & (rival != work.owner) & (scores["runner_up_probability"] >= _LEAST_RUNNER_UP)
     runner_up = np.where(named, ids[rival], 0)
-    flags = rows["flags"] & (0xFFFF ^ DUPLICATE) | ~work.matched * DUPLICATE
+    is_body = (work.objects["flags"] & BODY != 0)[work.owner]
+    flags = rows["flags"] & (0xFFFF ^ DUPLICATE ^ IS_BODY) | ~work.matched * DUPLICATE | is_body * IS_BODY
     scored = scores["probability"] >= 0
     differs = np.abs(scores["probability"] - rows["probability"]) >= least_change
     differs |= (runner_up != rows["runner_up"]) & (scores["runner_up_probability"] >= least_change)
@@ -56,6 +69,11 @@ def final_rows(work: WorkingSet, ids: Ints, moved: Bools, least_change: float) -
     return rows, rescored
 
 
+def _differ(rows: Array, before: Array, at: Ints) -> Bools:
+    names = ("probability", "runner_up", "runner_up_probability", "flags")
+    return np.asarray(np.any([rows[name][at] != before[name][at] for name in names], axis=0))
+
+
 class Outcome:
     def __init__(self, work: WorkingSet, txn: Transaction, least_change: float) -> None:
         self._work, self._txn = work, txn
@@ -64,9 +82,20 @@ class Outcome:
         _name_new_objects(self._objects["id"], work.owner, txn)
         moved = work.owner != work.origin
         self._added, self._removed = np.flatnonzero(moved), np.flatnonzero(moved & (work.origin >= 0))
+        self._losers = np.append(work.origin[self._removed], work.gone_from)  # the slot that each removed row was in
         self._rows, rescored = final_rows(work, self._objects["id"].copy(), moved, least_change)
         self._rescored = np.flatnonzero(rescored)
+        self._mark_founders()
         self._changes = self._list_changes()
+
+    def _mark_founders(self) -> None:
+        """Of the rows that a new object begins with, the one of the first exposure."""
+        work, flags = self._work, self._rows["flags"]
+        flags[self._removed] &= 0xFFFF ^ FOUNDER
+        rows = self._added[(work.before["version"][work.owner[self._added]] == 0) & work.matched[self._added]]
+        first = np.full(len(self._objects), np.iinfo(np.int64).max)
+        np.minimum.at(first, work.owner[rows], work.sky["exposure"][rows])
+        flags[rows[work.sky["exposure"][rows] == first[work.owner[rows]]]] |= FOUNDER
 
     def _find_homes(self) -> Ints:
         work = self._work
@@ -84,7 +113,7 @@ class Outcome:
         work = self._work
         objects, before, size = self._objects, work.before, len(self._objects)
         added = np.bincount(work.owner[self._added], minlength=size)
-        removed = np.bincount(work.origin[self._removed], minlength=size)
+        removed = np.bincount(self._losers, minlength=size)
         rescored = np.bincount(work.owner[self._rescored], minlength=size)
         self._rewritten = removed + rescored > 0
         proofs = proofs_of(objects, work.model)
@@ -111,7 +140,7 @@ class Outcome:
         changes["added"], changes["removed"], changes["rescored"] = added[slots], removed[slots], rescored[slots]
         changes["points"] = points[slots]
         changes["split_from"], changes["merged_into"] = split_from[slots], merged_into[slots]
-        ended = np.where(merged_into[slots] > 0, EventType.MERGED, EventType.UPDATED)
+        ended = np.where(objects["members"][slots] == 0, EventType.MERGED, EventType.UPDATED)
         changes["type"] = np.where(before["version"][slots] == 0, EventType.CREATED, ended)
         objects["version"][slots] += event_counts(changes).astype(np.uint32)
         return changes
@@ -126,15 +155,21 @@ class Outcome:
     def _entries(self) -> encode.Entries:
         work = self._work
         ids = np.append(self._objects["id"], 0)  # the last stands for no object
-        known = join([self._rows, work.points], ROW) if len(work.points) else self._rows
-        rows = np.concatenate([self._added, self._removed, self._rescored, np.arange(len(self._rows), len(known))])
+        known = self._rows
+        if len(work.gone) or len(work.points):
+            known = join([known, work.gone, work.points], ROW)
+        gone, points = np.split(np.arange(len(self._rows), len(known)), [len(work.gone)])
+        rows = np.concatenate([self._added, self._removed, gone, self._rescored, points])
         stayed = np.concatenate([work.owner[self._rescored], work.point_slots])
-        holder = np.concatenate([work.owner[self._added], work.origin[self._removed], stayed])
-        other = np.concatenate([work.origin[self._added], work.owner[self._removed], stayed])
+        holder = np.concatenate([work.owner[self._added], self._losers, stayed])
+        other = np.concatenate([work.origin[self._added], work.owner[self._removed], np.full(len(gone), -1), stayed])
         order = order_by(ids[holder])
         items = np.full(len(rows) * encode.ENTRY.itemsize // 8, -1).view(encode.ENTRY)
         items["row"] = rows = rows[order]
         items["other"], items["survey"] = ids[other[order]], known["survey"][rows]
+        items["corrected"] = (
+            np.isin(rows, self._rescored[work.corrected[self._rescored]]) if work.corrected.any() else 0
+        )
         text, flags = [name.encode() for name in work.model.surveys], known["flags"][rows]
         for name, flag in (("id", TEXT_ID), ("exposure_id", TEXT_EXPOSURE), ("alias", TEXT_ALIAS)):
             at = np.flatnonzero(flags & flag)
@@ -160,6 +195,19 @@ class Outcome:
         """Those of the working set, with their ids and versions."""
         return self._objects
 
+    def news(self) -> tuple[Array, Ints, int]:
+        """The rows that are new, corrected, moved or rescored, their slots, and how many of the first are new."""
+        work, rows = self._work, self._rows
+        stayed = self._rescored[work.corrected[self._rescored] | _differ(rows, work.rows, self._rescored)]
+        changed = np.sort(np.append(self._added, stayed))
+        return rows.take(changed), work.owner[changed], work.new
+
+    def as_stored(self, slots: Ints) -> Array:
+        """These objects before the step. A new one has nothing but its id."""
+        objects = self._work.before.take(slots)
+        objects["id"] = self._objects["id"][slots]
+        return objects
+
     def quiet_arrivals(self) -> Array:
         """The objects that came from another store, and get no event."""
         arrived = self._work.transferred & (self._objects["members"] > 0)
@@ -175,7 +223,11 @@ class Outcome:
         rewritten = self._rewritten | work.transferred
         keep = np.flatnonzero(rewritten[work.owner] | (work.owner != work.origin))
         rows, owner = self._rows.take(keep), work.owner[keep]
-        directory.put_aliases(txn, objects, rows, owner)
+        anew = work.transferred.copy()
+        anew[self._losers] = anew[work.owner[work.corrected]] = True
+        put_aliases(txn, objects, rows, owner, anew, work.history)
+        emptied = objects["id"][changes["slot"][(changes["type"] == EventType.MERGED) & (changes["merged_into"] == 0)]]
+        directory.put_lineage(txn, "emptied", emptied, np.zeros_like(emptied))
         for relation in ("split_from", "merged_into"):
             related = changes.compress(changes[relation] > 0)
             directory.put_lineage(txn, relation, objects["id"][related["slot"]], related[relation])

@@ -28,12 +28,6 @@ class Parted:
     points: Batch
 
 
-def _some(batch: Batch, detections: Detections, places: Ints) -> Batch:
-    trace = batch.trace
-    densities, offsets = (None if own is None else own[places] for own in (batch.densities, batch.offsets))
-    return Batch(detections, (), trace and (lambda row: trace(int(places[row]))), densities, offsets)
-
-
 def _named(points: Detections) -> Detections:
     """A series that its table does not name goes by its position."""
     unnamed = (points.survey_object_id.kinds == MISSING) & np.isfinite(points.ra + points.dec)
@@ -80,7 +74,8 @@ def part(batch: Batch, is_known: Callable[[Name], bool]) -> Parted:
             Detections.concat([measured, _positions(points[np.array(lone)], d.ra_err)])[order],
             places[order],
         )
-    return Parted(replace(_some(batch, measured, places), rejects=batch.rejects), places, _some(batch, points, at))
+    own = replace(batch.at(at), detections=points, rejects=())
+    return Parted(replace(batch.at(places), detections=measured), places, own)
 
 
 def is_stored(store: Store, name: Name) -> bool:

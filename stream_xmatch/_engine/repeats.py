@@ -1,23 +1,28 @@
 """Decides which rows of a batch are new, for a stream and for `match` alike.
 
-The first row with an id stands, and so does the first flux that comes with that id. So the outcome is the same
-however the rows are cut into batches.
+The first row with an id stands. Later copies add what it lacks, and one that contradicts it is set aside, unless that
+is to replace it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
-from stream_xmatch._base.arrays import Array, Bools, Ints
-from stream_xmatch._core.photometry import has_flux, photometry_in
+from stream_xmatch._base.arrays import Array, Bools, Ints, join
+from stream_xmatch._core.detections import EARLIER, REPLACES
+from stream_xmatch._core.records import ROW
+from stream_xmatch._engine import copies
 from stream_xmatch._engine.screening import Screened
 from stream_xmatch._store.index import fingerprints
 
-_CONFLICT = (
-    "a detection with this id is known, with another exposure, position, error or time; "
-    "if ids start again in each file or exposure, start anew with --column detection_id= to derive them, "
-    "and if this is another catalog, give it its own --survey"
+_CHANGED = "a detection with this id is known, with another position, time, flux or solar-system tag"
+CORRECTION = f"{_CHANGED}; if this one is a correction, give --replace"
+_REUSED_ID = (
+    f"{_CHANGED}, and in another exposure; if ids start again in each file or exposure, start anew with --column "
+    "detection_id= to derive them; if this is another catalog, give it its own --survey; and if this one is a "
+    "correction, give --replace"
 )
 
 
@@ -30,34 +35,61 @@ class Earlier(Protocol):
     def fingerprints(self, rows: Ints) -> Array:
         """Of the earlier detections with the ids of these rows, which are `found`."""
 
-    def have_flux(self, rows: Ints) -> Bools:
-        """The same."""
-
 
 @dataclass(frozen=True)
 class Admitted:
     new: Ints  # rows, in order
-    repeats: Ints  # rows that say again what an earlier one said
-    late_fluxes: Ints  # of those, the ones that give a flux to a detection of an earlier batch
+    repeats: Ints  # rows that were taken as copies of an earlier one
+    revised: Ints  # a row for each detection of an earlier batch that has changed
+    revisions: Array  # what those are now
+    corrected: int  # repeats that took another's place
 
 
-def admit(screened: Screened, earlier: Earlier) -> Admitted:
-    """Sets aside the rows that contradict an earlier one. A new row that has no flux takes that of its repeats."""
+def admit(screened: Screened, earlier: Earlier, earlier_rows: Callable[[Ints], Array]) -> Admitted:
+    """A new row takes in its later copies, in place. `earlier_rows` gives the detections that rows are `found` as."""
     rows, first, found = screened.rows, earlier.first, earlier.found
     is_new = ~found & (first == np.arange(len(rows)))
     again = np.flatnonzero(~is_new)
-    old = found[again]
-    expected, has_one = np.empty(len(again), np.uint32), np.empty(len(again), bool)
-    expected[old], has_one[old] = earlier.fingerprints(again[old]), earlier.have_flux(again[old])
-    originals = rows.take(first[again[~old]])
-    expected[~old], has_one[~old] = fingerprints(originals), has_flux(originals)
+    if not len(again):
+        return Admitted(np.arange(len(rows)), again, again, rows[:0], 0)
+    expected, old = np.empty(len(again), np.uint32), found[again]
+    expected[old], expected[~old] = earlier.fingerprints(again[old]), fingerprints(rows.take(first[again[~old]]))
+    doubtful = again[np.isin(first[again], first[again[fingerprints(rows.take(again)) != expected]])]
+    leaders, index = np.unique(first[doubtful], return_inverse=True)
+    before, is_stored = rows.take(leaders), found[leaders]
+    if is_stored.any():
+        before.put(np.flatnonzero(is_stored), earlier_rows(leaders[is_stored]))
+    now, conflicts, corrected = _settle(join([before], ROW), rows.take(doubtful), index, screened.flags[doubtful])
 
-    copies = rows.take(again)
-    agrees = fingerprints(copies) == expected
-    screened.set_aside(again[~agrees], "conflict", lambda _: _CONFLICT)
+    is_reused = rows["exposure_id"][doubtful] != now["exposure_id"][index]
+    screened.set_aside(doubtful[conflicts & is_reused], "conflict", lambda _: _REUSED_ID)
+    screened.set_aside(doubtful[conflicts], "conflict", lambda _: CORRECTION)
+    rows.put(leaders[~is_stored], now.compress(~is_stored))
+    has_changed = is_stored & copies.are_other(before, now)
+    repeats = np.setdiff1d(again, doubtful[conflicts], assume_unique=True)
+    return Admitted(np.flatnonzero(is_new), repeats, leaders[has_changed], now.compress(has_changed), corrected)
 
-    offers = again[agrees & has_flux(copies) & ~has_one]
-    taken = offers[np.unique(first[offers], return_index=True)[1]]  # the first for each id
-    within = taken[~found[taken]]
-    photometry_in(rows)[first[within]] = photometry_in(rows)[within]
-    return Admitted(np.flatnonzero(is_new), again[agrees], taken[found[taken]])
+
+def _settle(held: Array, rows: Array, index: Ints, flags: Array) -> tuple[Array, Bools, int]:
+    """Takes `rows`, the copies of `held[index]`. Returns what is then held, the conflicts, and a count of corrections.
+
+    Each round takes one change to each detection: its last replacement, or else its first addition.
+    """
+    conflicts, corrected, waiting = np.zeros(len(rows), bool), 0, np.arange(len(rows))
+    while len(waiting):
+        own, copy, of = held.take(index[waiting]), rows.take(waiting), index[waiting]
+        may_replace, differs = flags[waiting] & REPLACES != 0, copies.contradicts(own, copy)
+        replaces = may_replace & (differs | ((flags[waiting] & EARLIER == 0) & copies.differs_in_detail(own, copy)))
+        fuller = copies.filled(own, copy)
+        adds = np.flatnonzero(~differs & copies.are_other(own, fuller))[::-1]
+        chosen = np.full(len(held), len(waiting))
+        chosen[of[adds]] = adds
+        chosen[of[replaces]] = np.flatnonzero(replaces)
+        taken = chosen[chosen < len(waiting)]
+        held.put(of[taken], fuller.take(taken))
+        taken = taken[replaces[taken]]
+        held.put(of[taken], copies.replaced(own.take(taken), copy.take(taken)))
+        is_settled = np.arange(len(waiting)) <= chosen[of]
+        conflicts[waiting[is_settled & differs & ~may_replace]] = True
+        corrected, waiting = corrected + len(taken), waiting[~is_settled]
+    return held, conflicts, corrected

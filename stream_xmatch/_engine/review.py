@@ -37,6 +37,7 @@ def review(work: WritableSet, effort: Effort, counters: Counters, told: Ints | N
     counters.clear, counters.exact, counters.deep = np.bincount(paths, minlength=3).tolist()
     counters.restricted = int((flags[components.bounds[:-1]] & RESTRICTED != 0).sum())
     vars(counters).update(asdict(tally))
+    work.mark_bodies()
 
 
 def _renew(work: WritableSet, plan: Plan, learning: Learning, counters: Counters) -> Plan:

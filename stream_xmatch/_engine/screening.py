@@ -10,7 +10,7 @@ import numpy as np
 
 from stream_xmatch._base.arrays import Array, Bools, Floats, Ints
 from stream_xmatch._base.limits import MAX_ERROR_ARCSEC, MAX_ID_BYTES, MAX_MJD, MAX_MOTION_MAS, MIN_ERROR_ARCSEC
-from stream_xmatch._core.detections import MOTION, SOLAR_SYSTEM, TAI, Batch, Detections, Reject
+from stream_xmatch._core.detections import KEPT_FLAGS, MOTION, NEAR_BODY, TAGS, Batch, Detections, Reject
 from stream_xmatch._core.ids import MISSING, TEXT, Ids, is_unfit
 from stream_xmatch._core.objective import covariances
 from stream_xmatch._core.photometry import photometry_in
@@ -116,8 +116,11 @@ def quoted_rows(detections: Detections, model: Model) -> Array:
     rows["ra"] = wrapped(d.ra)
     rows["dec"], rows["mjd"], rows["ra_err"], rows["dec_err"] = d.dec, d.mjd, d.ra_err, d.dec_err
     rows["corr"] = np.where(np.isnan(d.corr + d.ra_err + d.dec_err), 0.0, d.corr)
+    kept = d.flags & KEPT_FLAGS
+    if model.edition < 3:  # a store of an earlier release goes on taking each such detection for the body
+        kept = np.where(kept & NEAR_BODY, kept ^ TAGS, kept)
     rows["flags"] = (
-        d.flags & (SOLAR_SYSTEM | TAI)
+        kept
         | (d.detection_id.kinds == TEXT) * TEXT_ID
         | (d.detection_id.kinds == MISSING) * NO_ID
         | (d.exposure_id.kinds == TEXT) * TEXT_EXPOSURE
@@ -162,6 +165,20 @@ class Screened:
         for name, ids in (("id", d.detection_id), ("exposure_id", d.exposure_id), ("alias", d.survey_object_id)):
             rows[name] = names.encode(ids)
         rows["carried"], self.rows = names.encode(d.carried), rows
+
+    @property
+    def flags(self) -> Array:
+        """Those that `rows` came with."""
+        return self._batch.detections.flags[self.source]
+
+    def leave_out(self, unwanted: Bools) -> None:
+        """Some of `rows`, for which the caller accounts."""
+        self.rows, self.source = self.rows.compress(~unwanted), self.source[~unwanted]
+
+    @property
+    def refused(self) -> dict[int, tuple[str, str]]:
+        """The code and the reason of each place in the batch that is set aside."""
+        return self._refused
 
     def set_aside(self, faulty: Ints, code: str, reason: Callable[[int], str]) -> None:
         """Some of `rows`, which stay there."""

@@ -56,6 +56,7 @@ class WorkingSet:
     origin = _ReadOnly()  # the slot that it was stored in, or -1
     matched = _ReadOnly()  # it is no duplicate
     amended = _ReadOnly()  # it is stored, and has been edited
+    corrected = _ReadOnly()  # that edit came from its input
 
     def __init__(self, model: Model, names: Names, pages: Pages | None = None) -> None:
         """Without `pages` there is no store behind it, as in `match`."""
@@ -67,7 +68,11 @@ class WorkingSet:
         self._home, self._heir, self._owner, self._origin = np.empty((4, 0), np.int64)
         self._opened, self._surrounded, self._touched, self._transferred = np.empty((4, 0), bool)
         self.points, self.point_slots = np.empty(0, ROW), np.empty(0, np.int64)  # new ones, for these objects' events
-        self._matched, self._amended = np.empty((2, 0), bool)
+        self._matched, self._amended, self._corrected = np.empty((3, 0), bool)
+        self.gone, self.gone_from = (
+            np.empty(0, ROW),
+            np.empty(0, np.int64),
+        )  # stored rows that were taken out, and their slots
 
     @classmethod
     def of(cls, txn: Transaction) -> Self:
@@ -166,4 +171,4 @@ class WorkingSet:
         self._scores = join([self._scores, scores], SCORE)
         self._owner, self._origin = np.concatenate([self._owner, origin]), np.concatenate([self._origin, origin])
         self._matched = np.concatenate([self._matched, rows["flags"] & DUPLICATE == 0])
-        self._amended = _more(self._amended, len(rows), 0)
+        self._amended, self._corrected = _more(self._amended, len(rows), 0), _more(self._corrected, len(rows), 0)

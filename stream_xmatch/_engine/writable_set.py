@@ -3,8 +3,9 @@
 import numpy as np
 
 from stream_xmatch._base.arrays import Array, Bools, Bytes, Floats, Ints, distinct
+from stream_xmatch._core.detections import NEAR_BODY
 from stream_xmatch._core.objective import place
-from stream_xmatch._core.records import DENSITY_STEP, OBJECT, PROVED, SOLAR
+from stream_xmatch._core.records import BODY, DENSITY_STEP, OBJECT, OVER_BUDGET, PROVED, SOLAR
 from stream_xmatch._core.solve.tolerances import STORAGE_LOSS
 from stream_xmatch._core.summary import cover_all, summarise
 from stream_xmatch._engine.working_set import WorkingSet
@@ -56,7 +57,36 @@ class WritableSet(WorkingSet):
         slots = self.new_slots(len(rows))
         self.move(rows, slots)
         self.resummarise(slots)
-        self._objects["flags"][slots] = SOLAR | PROVED
+        self.set_solar(slots, True)
+
+    def set_solar(self, slots: Ints, is_solar: Bools | bool) -> None:
+        """Of objects with one detection."""
+        self._objects["flags"][slots] = is_solar * (SOLAR | PROVED)
+
+    def mark_bodies(self) -> None:
+        """A detection near a predicted solar-system body is taken for that for as long as it joins nothing."""
+        objects = self._objects
+        self.open(np.flatnonzero((objects["flags"] & BODY != 0) & (objects["members"] > 1)))
+        objects["flags"][self._opened] &= 255 ^ BODY
+        holders = self._owner[self._rows["flags"] & NEAR_BODY != 0]
+        objects["flags"][holders[objects["members"][holders] == 1]] |= BODY
+
+    def set_apart(self, rows: Ints) -> Ints:
+        """Gives each opened row an object of its own, and returns those. One that is alone keeps its object."""
+        slots = self._owner[rows]
+        shares = self._objects["members"][slots] > 1
+        slots[shares] = self.new_slots(int(shares.sum()))
+        self._owner[rows], self._matched[rows] = slots, True
+        return slots
+
+    def take_out(self, rows: Ints) -> None:
+        """Of opened, stored rows. Later rows move up, and their objects must be resummarised afterwards."""
+        if len(rows):
+            self.gone, self.gone_from = self._rows.take(rows), self._origin[rows]
+            self._touched[self.gone_from] = True
+            kept = np.delete(np.arange(len(self._rows)), rows)
+            for name in ("_rows", "_sky", "_scores", "_owner", "_origin", "_matched", "_amended", "_corrected"):
+                setattr(self, name, getattr(self, name).take(kept))
 
     def move(self, rows: Ints, slots: Ints | int) -> None:
         """The objects on both sides must be opened, and resummarised afterwards."""
@@ -93,6 +123,11 @@ class WritableSet(WorkingSet):
         self.restate(moved := distinct(self._owner[rows[has_moved]]))
         self.forget_surroundings(moved)
         self.remodelled |= bool(len(moved))
+
+    def correct(self, rows: Ints, edited: Array) -> None:
+        """Replaces opened rows with what their input says now."""
+        self.edit(rows, edited)
+        self._corrected[rows] = True
 
     def restate(self, slots: Ints) -> None:
         """Opens objects, summarises them again from their members as those are now, and has them re-solved."""
@@ -138,6 +173,10 @@ class WritableSet(WorkingSet):
         ended = np.flatnonzero((rival >= 0) & (self._objects["members"] == 0)[rival])
         rival[ended] = self._heir[rival[ended]]
         self._touched &= not untouched
+
+    def forget_budgets(self) -> None:
+        """For when components may have shrunk."""
+        self._objects["flags"] &= 255 ^ OVER_BUDGET
 
     def void_proofs(self) -> None:
         self._objects["flags"][self.linkable()] &= 255 ^ PROVED

@@ -20,14 +20,14 @@ cpdef enum EventType:
 cdef enum:
     ENTRIES_PER_EVENT = 500  # a larger change goes out as several versions, so that none outgrows a Kafka message
     # The most that each takes, apart from text.
-    EVENT_BYTES = 336
-    ENTRY_BYTES = 400
+    EVENT_BYTES = 340
+    ENTRY_BYTES = 512
 
 cdef enum:  # an event's lists
     ADDED, REMOVED, RESCORED, POINTS
 
 cdef int TAI = detections.TAI, DUPLICATE = records.DUPLICATE, HAS_ALIAS = records.HAS_ALIAS
-cdef int PROVED = records.PROVED, SOLAR = records.SOLAR, NO_ID = records.NO_ID
+cdef int PROVED = records.PROVED, SOLAR = records.SOLAR | records.BODY, NO_ID = records.NO_ID
 cdef unsigned KINDS = photometry.DIFFERENCE | photometry.TOTAL, FORCED = photometry.FORCED, FLAGGED = photometry.FLAGGED
 cdef unsigned HAS_MIDDLE = photometry.HAS_MIDDLE, COUNTS = photometry.COUNTS
 
@@ -35,7 +35,7 @@ cdef packed struct Change:  # encode.CHANGE
     int64_t slot, type, members, added, removed, rescored, split_from, merged_into, proof, points
 
 cdef packed struct Entry:  # encode.ENTRY
-    int64_t row, other, survey, id, exposure_id, alias
+    int64_t row, other, survey, id, exposure_id, alias, corrected
 
 
 cdef inline int64_t _event_count(const Change *change) noexcept nogil:
@@ -139,7 +139,7 @@ cdef class _EventWriter:
         text += [(kind or "").encode() for kind in photometry.FLUX_KINDS]
         lengths = np.array([*map(len, text), 0])  # the last stands for no text
         self.text, self.text_bounds = b"".join(text), offsets(lengths)
-        times = {"survey": 3, "id": 3, "exposure_id": 2, "alias": 2}  # that an entry may spell each out
+        times = {"survey": 4, "id": 4, "exposure_id": 3, "alias": 3}  # that an entry may spell each out
         text_bytes = sum([count * lengths[entries.items[name]].sum() for name, count in times.items()])
         self.out, self.bounds = _Output(), np.zeros(events + 1, np.int64)
         self.out.data = np.empty(events * EVENT_BYTES + len(self.entries) * ENTRY_BYTES + text_bytes, np.uint8)
@@ -175,6 +175,7 @@ cdef class _EventWriter:
             self.out.present(True)
             self.name(0, self.proof_texts + change.proof)
             self.point_list()
+            self.corrected_list()
             self.events += 1
             self.bounds[self.events] = self.out.size
 
@@ -189,10 +190,13 @@ cdef class _EventWriter:
             self.name(row.id, entry.id)
             if which == ADDED:
                 self.detection(entry, row)
+                self.out.integer(row.flags & TAI != 0)
                 self.score(row)
                 self.out.object_or_null(entry.other)
-            elif which == REMOVED:
+            elif which == REMOVED and entry.other:
                 self.out.decimal(entry.other)
+            elif which == REMOVED:
+                self.out.integer(0)  # an empty text
             else:
                 self.score(row)
         self.out.integer(0)
@@ -218,7 +222,20 @@ cdef class _EventWriter:
         self.out.single(sqrt(sky.lxx / det))
         self.out.single(0.0 - sky.lxy / sqrt(sky.lxx * sky.lyy))
         self.out.real_or_null(row.mjd)
-        self.out.integer(row.flags & TAI != 0)
+
+    cdef void corrected_list(self) noexcept nogil:
+        cdef Py_ssize_t count = 0
+        for i in range(self.lists[RESCORED], self.lists[POINTS]):
+            count += self.entries[i].corrected
+        if count:
+            self.out.integer(count)
+            for i in range(self.lists[RESCORED], self.lists[POINTS]):
+                entry = &self.entries[i]
+                if entry.corrected:
+                    self.name(0, entry.survey)
+                    self.name(self.rows[entry.row].id, entry.id)
+                    self.detection(entry, &self.rows[entry.row])
+        self.out.integer(0)
 
     cdef void score(self, const Row *row) noexcept nogil:
         self.out.single(row.probability)

@@ -1,4 +1,4 @@
-"""Takes entries from a store's outbox to wherever events and rejects go."""
+"""Takes entries from a store's outbox to wherever events, answers and rejects go."""
 
 from __future__ import annotations
 
@@ -19,15 +19,16 @@ log = logging.getLogger(__name__)
 
 EVENTS = "events:"  # begins the name of the position of each place that events have gone to
 EVENTS_TOPIC = EVENTS + "topic:"
+ANSWERS_FILE, ANSWERS_TOPIC = "answers:file:", "answers:topic"
 _REJECTS_STEP = "rejects:step"
 _FILED_STEP = "filed:step"  # outbox entries up to it are in a file, and wait only for a topic
 _REJECTS_TO_LOG = 5
 
 
 class Sink:
-    """A place for events, rejects or both. Its methods return the positions that confirm their work."""
+    """A place for events, answers or rejects. Its methods return the positions that confirm their work."""
 
-    takes_events = False
+    takes_events = takes_answers = False
     is_topic = False
     rejects_go_to: str | None = None
 
@@ -88,6 +89,10 @@ class Delivery:
         self._rejects_step: int = store.position(_REJECTS_STEP) or 0
         self._filed_step: int = 0 if has_topic else store.position(_FILED_STEP) or 0
         self.rejects_go_to = next(sink.rejects_go_to for sink in sinks if sink.rejects_go_to)
+        self._answers_wait = bool(self.absent_topic and store.position(ANSWERS_TOPIC))
+        self.keep_answers = self._answers_wait or any(sink.takes_answers for sink in sinks)
+        if store.positions(ANSWERS_FILE) and not any(sink.takes_answers for sink in sinks):
+            log.warning("without --matches, the file of answers that this store has written to falls behind")
         self._reject_log, self.events_wait = RejectLog(self.rejects_go_to), False
         for sink in sinks:
             if positions := sink.start():
@@ -120,8 +125,8 @@ class Delivery:
         rejects = entry.rejects if entry.step > self._rejects_step else []
         is_due = self._takes_events and entry.step > self._filed_step
         due = replace(entry, events=entry.events if is_due else EventBlock.empty(), rejects=rejects)
-        if len(entry.events) and (self.absent_topic or not self._takes_events):
-            self.events_wait = True
+        self.events_wait |= bool(len(entry.events) and (self.absent_topic or not self._takes_events))
+        self.events_wait |= bool(len(entry.answers) and self._answers_wait)
         positions: dict[str, Any] = {}
         if not due.is_empty:
             for sink in self._sinks:

@@ -23,9 +23,9 @@ _CHANGE_FIELDS = (
     "points",
 )
 CHANGE = np.dtype([(name, "i8") for name in _CHANGE_FIELDS])
-# An item of an event's lists. `other` is the object that it came from or went to. The names index `Entries.text`,
+# An item of an event's lists. `other` is the object that it came from or went to, or 0. The names index `Entries.text`,
 # and are -1 for an integer id.
-ENTRY = np.dtype([(name, "i8") for name in ("row", "other", "survey", "id", "exposure_id", "alias")])
+ENTRY = np.dtype([(name, "i8") for name in ("row", "other", "survey", "id", "exposure_id", "alias", "corrected")])
 
 
 @dataclass(frozen=True)

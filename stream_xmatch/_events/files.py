@@ -1,4 +1,4 @@
-"""Files of events (.jsonl or .avro) and of rejects (JSON Lines)."""
+"""Files of events and of answers (.jsonl or .avro) and of rejects (JSON Lines)."""
 
 from __future__ import annotations
 
@@ -16,10 +16,11 @@ import fastavro
 import orjson
 
 from stream_xmatch._base.errors import InputError, SettingsError, StoreError
+from stream_xmatch._base.schemas import ANSWER
 from stream_xmatch._core.detections import Reject
 from stream_xmatch._events import formats
 from stream_xmatch._events.decode import Event
-from stream_xmatch._events.delivery import EVENTS, Sink, warn_of_gap
+from stream_xmatch._events.delivery import ANSWERS_FILE, EVENTS, Sink, warn_of_gap
 from stream_xmatch._events.journal import Journal
 from stream_xmatch._events.steps import with_fields
 from stream_xmatch._events.versions import FIELDS
@@ -38,7 +39,7 @@ class UnfinishedFile(InputError):
 
 def is_avro(path: Path) -> bool:
     if path.suffix.lower() not in (".jsonl", ".avro"):
-        raise SettingsError(f"the name of an events file ends in .jsonl or .avro, and {path} does not")
+        raise SettingsError(f"the name of a file of events or answers ends in .jsonl or .avro, and {path} does not")
     return path.suffix.lower() == ".avro"
 
 
@@ -125,6 +126,34 @@ class EventFile(Sink):
         else:
             data = formats.json_lines(events)
         return self._journal.append(data, **self._notes, sequence=events.first_sequence + len(events) - 1)
+
+    def check_nothing_extra(self) -> None:
+        self._journal.check_nothing_extra()
+
+    def close(self) -> None:
+        self._journal.close()
+
+
+class AnswerFile(Sink):
+    takes_answers = True
+
+    def __init__(self, path: Path, store: Store) -> None:
+        self._avro, self._store = is_avro(path), store
+        self._journal = Journal(path, store, ANSWERS_FILE, "--matches")
+        self._form = formats.schema_fingerprint(name=ANSWER) if self._avro else "json"
+
+    def start(self) -> dict[str, Any]:
+        if self._journal.record.get("form") not in (None, self._form):
+            raise StoreError(f"{self._journal.path} was begun in another encoding or schema; give --matches a new file")
+        header = formats.container_header(self._store.id, ANSWER) if self._avro and not self._journal.size else b""
+        return self._journal.append(header, form=self._form, step=self._journal.record.get("step", 0))
+
+    def send(self, entry: OutboxEntry) -> dict[str, Any]:
+        """An entry that waits for another place comes again at each start."""
+        if not len(answers := entry.answers) or entry.step <= self._journal.record["step"]:
+            return {}
+        data = formats.container_block(answers, self._store.id) if self._avro else formats.json_lines(answers)
+        return self._journal.append(data, form=self._form, step=entry.step)
 
     def check_nothing_extra(self) -> None:
         self._journal.check_nothing_extra()

@@ -18,7 +18,7 @@ class Fold:
     def __init__(self, events: Iterable[Mapping[str, Any]] = ()) -> None:
         self.objects: dict[str, set[tuple[str, str]]] = {}
         self.versions: dict[str, int] = {}
-        self._merged_into: dict[str, str] = {}
+        self._merged_into: dict[str, str | None] = {}  # None for an object whose detections were all withdrawn
         self._exported: dict[str, float] = {}  # the last version of each object that a snapshot covers
         for event in events:
             self.apply(event)
@@ -35,7 +35,7 @@ class Fold:
         for object_id, survey, detection_id in zip(*members, strict=True):
             fold.objects.setdefault(str(object_id), set()).add((survey, str(detection_id)))
         ended, heirs = read_snapshot(folder, "merged", "object_id", "merged_into")
-        fold._merged_into = dict(zip(map(str, ended), map(str, heirs), strict=True))
+        fold._merged_into = {str(one): heir and str(heir) for one, heir in zip(ended, heirs, strict=True)}
         fold._exported = {**fold.versions, **dict.fromkeys(fold._merged_into, math.inf)}
         return fold
 
@@ -59,7 +59,7 @@ class Fold:
             self._merged_into[object_id] = event["merged_into"]
 
     def resolve(self, object_id: str) -> str:
-        """The id that stands for `object_id` now, following merges."""
-        while object_id in self._merged_into:
-            object_id = self._merged_into[object_id]
+        """The id that stands for `object_id` now, following merges. Withdrawals may have ended that too."""
+        while heir := self._merged_into.get(object_id):
+            object_id = heir
         return object_id

@@ -1,4 +1,4 @@
-"""Opens the places where a store's events and rejects go."""
+"""Opens the places where a store's events, answers and rejects go."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from stream_xmatch._events.delivery import Delivery, Sink, leave_topics
-from stream_xmatch._events.files import EventFile, RejectFile
+from stream_xmatch._events.files import AnswerFile, EventFile, RejectFile
 
 if TYPE_CHECKING:
     from stream_xmatch._store.store import Store
@@ -16,7 +16,11 @@ REJECTS_FILE = "rejects.jsonl"
 
 
 def open_delivery(
-    store: Store, events: Path | Sink | None = None, rejects: Path | None = None, leave_topic: bool = False
+    store: Store,
+    events: Path | Sink | None = None,
+    rejects: Path | None = None,
+    leave_topic: bool = False,
+    matches: Path | None = None,
 ) -> Delivery:
     """Sends what waits in the outbox to `events`, a file or a topic's publisher, and gives the means to send more.
 
@@ -25,7 +29,7 @@ def open_delivery(
     if leave_topic:
         leave_topics(store)
     with ExitStack() as stack:
-        sinks = []
+        sinks: list[Sink] = [stack.enter_context(closing(AnswerFile(matches, store)))] if matches else []
         if events is not None:
             sinks.append(stack.enter_context(closing(EventFile(events, store) if isinstance(events, Path) else events)))
         if not any(sink.rejects_go_to for sink in sinks):

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from stream_xmatch._base.errors import InputError, SettingsError, StoreError
+from stream_xmatch._core import arrow
 from stream_xmatch._io.writers.tables import write_tables
 from stream_xmatch._store.queries import merges
 from stream_xmatch._store.store import Store
@@ -30,7 +31,10 @@ def write_snapshot(stores: Sequence[Store], folder: Path) -> None:
     write_tables(object_tables(*stores), folder / "objects.parquet")
     write_tables(detection_tables(*stores), folder / "detections.parquet")
     ended, heirs = np.concatenate([merges(store) for store in stores], axis=1)
-    write_tables([table_of({"object_id": ended, "merged_into": heirs})], folder / "merged.parquet")
+    write_tables(
+        [table_of({"object_id": ended, "merged_into": arrow.from_numbers(heirs, heirs == 0)})],
+        folder / "merged.parquet",
+    )
     place = {
         "format": FORMAT,
         "taken_at_ms": time.time_ns() // 1_000_000,

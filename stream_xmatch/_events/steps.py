@@ -1,4 +1,4 @@
-"""The event schema as the steps that a Transcoder follows."""
+"""The schemas of events and answers as the steps that a Transcoder follows."""
 
 import json
 from dataclasses import replace
@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from stream_xmatch._base.arrays import Ints
-from stream_xmatch._core.events import EventBlock
+from stream_xmatch._base.schemas import ANSWER, load_schema
+from stream_xmatch._core.events import AnswerBlock, EventBlock
 from stream_xmatch._events.transcode import Code, Transcoder
 from stream_xmatch._events.versions import as_current, schema_of
 
@@ -45,16 +46,18 @@ class _Steps:
                 self._text += f'{"," if number else "{"}"{field["name"]}":'
                 self.add(field["type"])
             self._text += "}"
+        elif kind == "union" and len(schema) > 2:
+            self._branches(schema)
         elif kind == "union":
             (_, other), step = schema, self.emit(Code.OPTIONAL, 0, "null")
             self.add(other)
             step[1] = self.here()
         elif kind == "array":
-            self._text += "["
-            step, first = self.emit(Code.LIST), self.here()
-            self.add(schema["items"])
-            self.emit(Code.NEXT, first, ",")
-            step[1], self._text = self.here(), "]"
+            self._list("[]", schema["items"])
+        elif kind == "map":
+            self._list("{}", schema["values"])
+        elif kind == "null":
+            self._text += "null"
         elif kind == "enum":
             self.emit(Code.ENUM, len(schema["symbols"]), *map(json.dumps, schema["symbols"]))
         elif kind == "boolean":
@@ -66,22 +69,43 @@ class _Steps:
         else:
             self.emit(_NUMBERS[kind])
 
+    def _list(self, brackets: str, item: Any) -> None:
+        self._text += brackets[0]
+        step, first = self.emit(Code.LIST), self.here()
+        if brackets == "{}":
+            self.add("string")
+            self._text += ":"
+        self.add(item)
+        self.emit(Code.NEXT, first, ",")
+        step[1], self._text = self.here(), brackets[1]
+
+    def _branches(self, union: list[Any]) -> None:
+        self.emit(Code.UNION, len(union))
+        starts, ends = [self.emit(Code.JUMP) for _ in union], []
+        for start, schema in zip(starts, union, strict=True):
+            start[1] = self.here()
+            self.add(schema)
+            ends.append(self.emit(Code.JUMP))
+        for end in ends:
+            end[1] = self.here()
+
     def end(self) -> None:
         self._text += "\n"
         self.emit(Code.END)
 
 
 @cache
-def _compiled(fields: int) -> tuple[Ints, bytes]:
+def _compiled(fields: int | None) -> tuple[Ints, bytes]:
+    """For events with so many fields, or else for answers."""
     steps = _Steps()
-    steps.add(schema_of(fields))
+    steps.add(load_schema(ANSWER) if fields is None else schema_of(fields))
     steps.end()
     return np.array(steps.steps, np.int64), steps.literals
 
 
-def transcoder_of(events: EventBlock, fields: int | None = None) -> Transcoder:
-    steps = _compiled(fields or events.fields)
-    return Transcoder(*steps, events.data, np.ascontiguousarray(events.bounds, np.int64))
+def transcoder_of(block: EventBlock | AnswerBlock, fields: int | None = None) -> Transcoder:
+    steps = _compiled(fields or block.fields if isinstance(block, EventBlock) else None)
+    return Transcoder(*steps, block.data, np.ascontiguousarray(block.bounds, np.int64))
 
 
 def with_fields(events: EventBlock, fields: int) -> EventBlock:

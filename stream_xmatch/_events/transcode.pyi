@@ -15,6 +15,8 @@ class Code(IntEnum):
     LIST = 8
     NEXT = 9
     END = 10
+    UNION = 11
+    JUMP = 12
 
 @final
 class Transcoder:

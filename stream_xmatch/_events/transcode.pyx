@@ -1,4 +1,4 @@
-"""Reads our own Avro events without making Python objects of them: to write them as JSON, or with less in them.
+"""Reads our own Avro events and answers without making Python objects of them: to write them as JSON, or with less in them.
 
 It follows the steps that `steps.py` makes of the schema, and checks every read against the end of the event.
 """
@@ -19,14 +19,17 @@ cpdef enum Code:  # A step is (code, a, b). The text from a to b is that of the 
     BOOLEAN, ENUM  # of a symbols; the next a steps are their literals
     OPTIONAL  # if it is null, take the next step's literal and go on at a
     LIST  # if it is empty, go on at a
-    NEXT  # item: take the next step's literal and go back to a. Lists do not nest, and have one block
+    NEXT  # item: take the next step's literal and go back to a. A list or a map has one block
     END
+    UNION  # of a branches; the next a steps jump to them
+    JUMP  # to a
 
 cdef enum:  # what a pass does
     MEASURE, WRITE_JSON, DROP_LISTS, DROP_REST
 
 cdef enum:
     LONGEST_NUMBER = 25  # as text, with a comma
+    DEEPEST = 2  # of lists inside lists
     SPARE = 32  # bytes beyond each text, so that a short copy may take a fixed length
 
 
@@ -79,7 +82,9 @@ cdef class Transcoder:
 
     cdef void _event(self, Py_ssize_t event, int task) noexcept nogil:
         cdef Py_ssize_t step = 0, copied
-        cdef int64_t code, a, number, items = 0
+        cdef Py_ssize_t depth = 0
+        cdef int64_t code, a, number
+        cdef int64_t[DEEPEST + 1] items  # still to come, in each list that it is inside
         self.at, self.end = self.bounds[event], self.bounds[event + 1]
         self.damaged = not (self.end <= len(self.data) and 0 <= self.at <= self.end)
         copied = self.at
@@ -110,18 +115,26 @@ cdef class Transcoder:
             elif code == LIST:
                 if task == DROP_LISTS:
                     self._copy(copied, self.at)
-                items = self._long()
-                self.damaged |= items < 0
-                if not items:
+                items[depth] = self._long()
+                self.damaged |= items[depth] < 0 or depth == DEEPEST
+                if items[depth]:
+                    depth += 1
+                else:
                     step, copied = a, self.at - 1
             elif code == NEXT:
-                items -= 1
-                if items:
+                items[depth - 1] -= 1
+                if items[depth - 1]:
                     self._literal(step, task)
                     step = a
                 else:
                     self.damaged |= self._byte() != 0
-                    step, copied = step + 1, self.at - 1
+                    step, copied, depth = step + 1, self.at - 1, depth - 1
+            elif code == UNION:
+                number = self._long()
+                self.damaged |= not 0 <= number < a
+                step += number
+            elif code == JUMP:
+                step = a
             else:
                 self.damaged = self.at != self.end and task != DROP_REST
                 if task in (DROP_LISTS, DROP_REST):

@@ -56,7 +56,8 @@ def join_batches(batches: Iterable[Batch]) -> Batch:
         return (f"row {row + 1}", b"") if inner is None else inner(row - int(starts[part]))
 
     rejects = [reject for part in parts for reject in part.rejects]
-    return Batch(Detections.concat([part.detections for part in parts]), rejects, trace)
+    cut = [each for part in parts for each in part.cut]
+    return Batch(Detections.concat([part.detections for part in parts]), rejects, trace, cut=cut)
 
 
 def steps_of(batches: Iterable[Batch]) -> Iterator[Batch]:

@@ -8,6 +8,7 @@ from typing import Any
 
 from stream_xmatch._base.errors import SettingsError
 from stream_xmatch._base.limits import MAX_CARRIED_FIELDS, MAX_ERROR_ARCSEC, MAX_ID_BYTES, MIN_ERROR_ARCSEC
+from stream_xmatch._io.cuts import Condition
 from stream_xmatch._io.error_kinds import sigmas_in
 from stream_xmatch._io.frames import frame_in
 from stream_xmatch._io.surveys.presets import PRESETS
@@ -17,7 +18,7 @@ FIELDS = (
     "detection_id", "exposure_id", "survey_object_id", "survey", "ra", "dec", "sigma", "ra_err", "dec_err", "corr",
     "cov", "err_major", "err_minor", "err_angle", "mjd", "time_scale", "solar_system", "pmra", "pmdec", "pmra_err",
     "pmdec_err", "forced", "band", "flux", "flux_err", "mag", "mag_err", "sign", "mag_system", "zero_point", "limit",
-    "is_limit", "flux_kind", "flagged", "exposure_time", "mjd_tai",
+    "is_limit", "flux_kind", "flagged", "exposure_time", "mjd_tai", "solar_system_name", "withdrawn",
 )  # fmt: skip
 JOINS = ("all", "shared", "first")  # which objects a joined table has
 _ERROR_FIELDS = ("sigma", "ra_err", "dec_err", "err_major", "err_minor")
@@ -33,6 +34,9 @@ class ReadOptions:
     surveys: tuple[Survey, ...] = ()  # whose alerts the user has declared
     with_history: bool = False
     carry: tuple[str, ...] = ()  # fields to keep as they are
+    replaces: bool = False  # a changed copy of a stored detection takes its place
+    cut: tuple[Condition, ...] = ()  # that an alert must meet
+    control: bool = False  # the messages are those of a control topic
     forced: bool = False  # every row of every table is forced photometry
     zero_point: float | None = None  # the AB magnitude of one count
     exposure_table: Path | None = None

@@ -12,11 +12,12 @@ from stream_xmatch._core.records import DUPLICATE, HAS_ALIAS, MOVES, RECENT_EXPO
 from stream_xmatch._core.sky import separation_arcsec, vectors_of
 from stream_xmatch._core.summary import describe, summarise
 from stream_xmatch._store import keys
-from stream_xmatch._store.directory import RELATIONS
+from stream_xmatch._store.aliases import aliases_among, aliases_of
+from stream_xmatch._store.directory import ENDINGS, RELATIONS, anchor_of
 from stream_xmatch._store.history import read_history
-from stream_xmatch._store.index import ENTRY, IdLookup, fingerprints
+from stream_xmatch._store.index import ENTRY, IdLookup, fingerprints, fingerprints_of_positions
 from stream_xmatch._store.pages import Pages
-from stream_xmatch._store.queries import heirs, parts
+from stream_xmatch._store.queries import parts
 from stream_xmatch._store.series import read_series, stored_sources
 from stream_xmatch._store.store import Store
 
@@ -73,13 +74,16 @@ def _faults(store: Store, objects: Array, home: Ints, rows: Array, owner: Ints) 
     expected = [vector.tobytes() for vector in vectors_of(objects).T]
     yield np.array([a != b for a, b in zip(anchors, expected, strict=True)]), "cannot be found by id"
     lookup = IdLookup(store.db, rows)
-    is_indexed = lookup.found & (lookup.fingerprints(np.arange(len(rows))) == fingerprints(rows))
+    indexed = lookup.fingerprints(np.arange(len(rows)))
+    is_indexed = lookup.found & ((indexed == fingerprints(rows)) | (indexed == fingerprints_of_positions(rows)))
     yield holding(~is_indexed), "holds a detection that the index of ids lacks"
     named = np.flatnonzero(rows["flags"] & HAS_ALIAS)
     names = keys.pack(keys.ALIAS, rows["flags"][named] & TEXT_ALIAS != 0, rows["alias"][named], rows["object"][named])
     unique = list(dict.fromkeys(names))
     lost = {name for name, value in zip(unique, store.db.get_all(unique), strict=True) if value is None}
     yield holding(named[[name in lost for name in names]]), "cannot be found by its survey's object id"
+    listed, true = aliases_of(store, objects), aliases_among(rows, owner, size)
+    yield listed.counts != true.counts, "lists other aliases than its detections have"
 
 
 def _check(store: Store) -> Iterator[str]:
@@ -112,11 +116,11 @@ def _check(store: Store) -> Iterator[str]:
     ended = 0
     for key, _ in store.db.scan(keys.LINEAGE):
         object_id, relation, other = keys.numbers_of(key)
-        ended += RELATIONS[relation] == "merged_into"
-        if not heirs([store], other):
+        ended += RELATIONS[relation] in ENDINGS
+        if other and anchor_of(store.db, other) is None:
             yield f"the lineage of object {object_id} names object {other}, which is unknown"
     if living + ended != (owned := totals.last_object + totals.adopted - totals.departed):
-        yield f"{owned:,} ids were published, but {living:,} live and {ended:,} were merged"
+        yield f"{owned:,} ids were published, but {living:,} live and {ended:,} have ended"
     sequence = 0
     for entry in store.outbox():
         if (

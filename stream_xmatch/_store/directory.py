@@ -3,14 +3,14 @@
 import numpy as np
 
 from stream_xmatch._base.arrays import Array, Floats, Ints
-from stream_xmatch._core.records import HAS_ALIAS, TEXT_ALIAS
 from stream_xmatch._core.sky import vectors_of
 from stream_xmatch._store import keys
 from stream_xmatch._store.database import Database, Writes
 from stream_xmatch._store.store import Transaction
 
-# Each relation is followed by its inverse.
-RELATIONS = ("split_from", "split_into", "merged_into", "merged_from")
+# Each relation between two objects is followed by its inverse.
+RELATIONS = ("split_from", "split_into", "merged_into", "merged_from", "emptied")
+ENDINGS = ("merged_into", "emptied")  # the second is by withdrawals, and names no other object
 
 
 def put_anchors(writes: Writes, objects: Array) -> None:
@@ -28,24 +28,14 @@ def put_lineage(txn: Transaction, relation: str, object_ids: Ints, others: Ints)
     code, step = RELATIONS.index(relation), str(txn.totals.steps).encode()
     for one, other in zip(object_ids.tolist(), others.tolist(), strict=True):
         txn.put(keys.key(keys.LINEAGE, one, code, other), step)
-        txn.put(keys.key(keys.LINEAGE, other, code + 1, one), step)
+        if other:
+            txn.put(keys.key(keys.LINEAGE, other, code + 1, one), step)
 
 
 def lineage_of(db: Database, object_id: int) -> list[tuple[int, str, int]]:
     """(step, relation, other object), oldest first."""
     entries = [(int(step), keys.numbers_of(key)) for key, step in db.scan(keys.key(keys.LINEAGE, object_id))]
     return sorted((step, RELATIONS[code], other) for step, (_, code, other) in entries)
-
-
-def put_aliases(writes: Writes, objects: Array, rows: Array, owner: Ints) -> None:
-    """Indexes the surveys' object ids of rows that joined objects. An object remembers its last, to save the key."""
-    named = np.flatnonzero(rows["flags"] & HAS_ALIAS)
-    is_text, alias, slots = (rows["flags"][named] & TEXT_ALIAS) != 0, rows["alias"][named], owner[named]
-    tag = alias ^ np.where(is_text, 0x5851F42D4C957F2D, 0x14057B7EF767814F)
-    new = tag != objects["alias"][slots]
-    names = list(dict.fromkeys(keys.pack(keys.ALIAS, is_text[new], alias[new], objects["id"][slots[new]])))
-    writes.put_all(names, [b""] * len(names))
-    objects["alias"][slots] = tag
 
 
 def objects_called(db: Database, number: int, is_text: bool) -> list[int]:

@@ -7,10 +7,11 @@ from collections import defaultdict
 
 import numpy as np
 
-from stream_xmatch._base.arrays import Array, Bools, Groups, Ints, find, join, lengths, order_by, runs
+from stream_xmatch._base.arrays import Array, Bools, Floats, Ints, find, join, lengths, order_by, runs
 from stream_xmatch._base.hashing import spread
+from stream_xmatch._core.detections import TAGS
 from stream_xmatch._core.photometry import has_flux
-from stream_xmatch._core.records import TEXT_EXPOSURE, TEXT_ID
+from stream_xmatch._core.records import HAS_ALIAS, TEXT_EXPOSURE, TEXT_ID
 from stream_xmatch._store import keys
 from stream_xmatch._store.database import Database
 from stream_xmatch._store.filing import grouped
@@ -22,34 +23,36 @@ ENTRY = np.dtype([("low", "u1"), ("ra", "<f4"), ("dec", "<f4"), ("fingerprint", 
 POSITION_ERROR_ARCSEC = 0.2
 
 
-def fingerprints(rows: Array) -> Array:
-    """A hash of exposure, position, errors and time. Errors count in single precision, as surveys publish them."""
-    with np.errstate(over="ignore"):
-        exact = [rows["ra"], rows["dec"], np.round(rows["mjd"], 7)]
-    single = [rows[name].astype(np.float32).astype(float) for name in ("ra_err", "dec_err", "corr")]
-    state = spread(rows["exposure_id"]) + (rows["flags"] & TEXT_EXPOSURE)
-    for column in exact + single:
-        bits = np.where(np.isnan(column), -np.inf, column + 0.0).view(np.int64)
+def _mixed(state: Ints, columns: list[Array]) -> Array:
+    for column in columns:
+        bits = np.where(np.isnan(column), -np.inf, column + 0.0).view(np.int64) if column.dtype == float else column
         state = spread(state ^ (state >> 32) ^ bits)
     result: Array = (spread(state ^ (state >> 29)) >> 32).astype(np.uint32)
     return result
 
 
-def _has_flux(entries: Array) -> Bools:
-    """The stored format has no room for this flag but the sign of RA, which is never negative."""
-    result: Bools = np.signbit(entries["ra"])
+def fingerprints_of_positions(rows: Array) -> Array:
+    """A hash of exposure, position, errors and time, which is all that earlier releases kept."""
+    with np.errstate(over="ignore"):
+        exact = [rows["ra"], rows["dec"], np.round(rows["mjd"], 7)]
+    single = [rows[name].astype(np.float32).astype(float) for name in ("ra_err", "dec_err", "corr")]
+    return _mixed(spread(rows["exposure_id"]) + (rows["flags"] & TEXT_EXPOSURE), exact + single)
+
+
+def fingerprints(rows: Array) -> Array:
+    """Copies with the same one need no closer look."""
+    result = fingerprints_of_positions(rows)
+    if (has_more := has_flux(rows) | (rows["flags"] & (TAGS | HAS_ALIAS) != 0) | (rows["carried"] != 0)).any():
+        band = rows["band"].astype("S8").view(np.int64)
+        more = [rows["flux"].astype(float), band, rows["alias"], rows["carried"] << 16 | rows["flags"] & TAGS]
+        np.copyto(result, _mixed(result.astype(np.int64), more), where=has_more)
     return result
-
-
-def _set_has_flux(entries: Array, flags: Bools) -> None:
-    entries["ra"] = np.copysign(entries["ra"], np.where(flags, -1, 1))
 
 
 def _entries_of(rows: Array) -> Array:
     entries = np.empty(len(rows), ENTRY)
     entries["low"], entries["ra"], entries["dec"] = rows["id"] & 255, rows["ra"], rows["dec"]
     entries["fingerprint"] = fingerprints(rows)
-    _set_has_flux(entries, has_flux(rows))
     return entries
 
 
@@ -85,26 +88,20 @@ class IdLookup:
     def fingerprints(self, rows: Ints) -> Array:
         return self._stored["fingerprint"][rows]
 
-    def have_flux(self, rows: Ints) -> Bools:
-        return _has_flux(self._stored)[rows]
-
-    def note_fluxes(self, txn: Transaction, rows: Ints) -> None:
-        """Records that these rows' stored detections have a flux now. It comes before any other change to the index."""
-        for mine in Groups.by(self._bucket[rows], rows):
-            name, entries = self._keys[self._bucket[mine[0]]], join([self._values[self._bucket[mine[0]]]], ENTRY)
-            _set_has_flux(entries, _has_flux(entries) | np.isin(entries["low"], self._stored["low"][mine]))
-            txn.buckets[name] = entries.tobytes()
-            txn.put(name, txn.buckets[name])
+    def positions(self, rows: Ints) -> tuple[Floats, Floats]:
+        """About where the stored detections are. Earlier releases kept a flag in the sign of RA."""
+        return np.abs(self._stored["ra"][rows]).astype(float), self._stored["dec"][rows].astype(float)
 
     def add(self, txn: Transaction, rows: Ints) -> None:
         buckets, values = grouped(_entries_of(self._rows).take(rows), self._bucket[rows])
         names = [self._keys[bucket] for bucket in buckets.tolist()]
         old = [txn.buckets.get(self._keys[bucket], self._values[bucket]) for bucket in buckets.tolist()]
-        txn.put_all(names, list(map(bytes.__add__, old, values)))
+        txn.put_all(names, values := list(map(bytes.__add__, old, values)))
+        txn.buckets.update(zip(names, values, strict=True))
 
 
 def forget(txn: Transaction, rows: Array) -> None:
-    """Takes rows out of the index, before any are added. An emptied key stays, like an emptied page."""
+    """Takes rows out of the index. An emptied key stays, like an emptied page."""
     space = namespace(rows["survey"], rows["flags"] & TEXT_ID)
     gone = defaultdict(list)
     for name, low in zip(keys.pack(keys.DETECTION, space, rows["id"] >> 8), (rows["id"] & 255).tolist(), strict=True):
@@ -115,8 +112,6 @@ def forget(txn: Transaction, rows: Array) -> None:
         txn.put(name, txn.buckets[name])
 
 
-def locate(db: Database, survey: int, number: int, is_text: bool) -> tuple[float, float] | None:
-    """About where a detection is, or None if it is not stored."""
+def is_indexed(db: Database, survey: int, number: int, is_text: bool) -> bool:
     entries = np.frombuffer(db.get(keys.key(keys.DETECTION, 2 * survey + is_text, number >> 8)) or b"", ENTRY)
-    found = entries[entries["low"] == number & 255]
-    return (abs(float(found["ra"][0])), float(found["dec"][0])) if len(found) else None
+    return bool((entries["low"] == number & 255).any())

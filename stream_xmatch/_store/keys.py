@@ -15,6 +15,9 @@ ANCHOR = b"J"  # object -> x, y, z
 LINEAGE = b"K"  # object, relation, other object -> step
 DETECTION = b"D"  # survey and kind, id >> 8 -> index entries
 ALIAS = b"A"  # kind, the survey's object id, object -> nothing
+NAMES = b"N"  # object -> the surveys' ids for it, each after its survey and kind
+NOTE = b"W"  # the code of a survey's name and a kind, id >> 8 -> ROW records: withdrawn, or as they were corrected
+BARRED = b"E"  # the same, a withdrawn exposure's id -> step
 EXPOSURE = b"X"  # survey and kind, id -> its number
 CODE = b"T"  # text -> its code
 TEXT = b"t"  # code -> its text
@@ -24,7 +27,7 @@ CEDED = b"G"  # page -> discs that a tile has ceded to the seam
 PROGRESS = b"U"  # survey -> JSON: how far its errors and times have been learnt
 SAMPLE = b"S"  # survey, index -> ROW records, kept while its errors are learnt
 BALLOTS = b"V"  # a recent exposure's number, modulo 64 -> that number, and its last detections' votes on its offset
-OUTBOX = b"O"  # step -> events and rejects not yet delivered
+OUTBOX = b"O"  # step -> events, answers and rejects not yet delivered
 ENTRY_SIZE = b"o"  # step -> bytes
 # These are soon overwritten or deleted. In a column family of their own they seldom reach a table file, and do not
 # push history through compaction.

@@ -13,6 +13,7 @@ from stream_xmatch._core.photometry import FORCED
 from stream_xmatch._core.records import OBJECT, ROW
 from stream_xmatch._store import directory
 from stream_xmatch._store.blends import blends_of
+from stream_xmatch._store.notes import without_withdrawn
 from stream_xmatch._store.queries import histories, holdings
 from stream_xmatch._store.series import Source, read_series, sources_of, stored_sources
 from stream_xmatch._store.store import Store
@@ -55,6 +56,7 @@ class LightCurves:
 
     def _points(self, store: Store, points: Array, objects: Ints | int) -> pa.Table:
         points["object"], points["probability"], points["runner_up_probability"] = objects, np.nan, np.nan
+        points = points.take(without_withdrawn(store, points))
         no = np.zeros(len(points), bool)
         return detection_table(store, points, self._shape, is_detection=no, blended=no)
 

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from stream_xmatch._base.arrays import Array, Ints, distinct, order_by, runs
+from stream_xmatch._base.limits import MAX_ID_BYTES
 from stream_xmatch._core.carried import kinds_in, widen
 from stream_xmatch._core.ids import TEXT, Ids
 from stream_xmatch._core.photometry import DIFFERENCE
@@ -49,7 +51,24 @@ class Names:
         return numbers
 
     def code_of(self, text: str) -> int | None:
-        return int(self._look_up([keys.CODE + text.encode(errors="replace")])[0]) or None
+        return int(self.codes_of([text])[0]) or None
+
+    def codes_of(self, texts: Iterable[str]) -> Ints:
+        """0 for one that has none."""
+        return self._look_up([keys.CODE + text.encode(errors="replace") for text in texts])
+
+    def codes_in_any_case(self, text: str) -> list[int]:
+        """Texts are filed in order, so a spelling that begins none of them is given up at once."""
+        assert self._db
+        begun = [keys.CODE]
+        for letter in text[:MAX_ID_BYTES]:
+            longer = {
+                head + own.encode(errors="replace")
+                for head in begun
+                for own in (letter, letter.lower(), letter.upper())
+            }
+            begun = [head for head in sorted(longer) if next(self._db.scan(head), None)]
+        return [code for code in self._look_up(begun).tolist() if code]
 
     def encode(self, ids: Ids) -> Ints:
         """Each id as a number: itself, or the code of its text."""

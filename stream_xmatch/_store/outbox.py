@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from stream_xmatch._core.detections import Reject
-from stream_xmatch._core.events import EventBlock
+from stream_xmatch._core.events import AnswerBlock, EventBlock
 from stream_xmatch._store.unpacking import Unpacker
 
 _NUMBER = np.dtype("<i8")
@@ -48,10 +48,23 @@ def _rejects(data: Unpacker, count: int) -> list[Reject]:
     return rejects
 
 
+def _encode_answers(answers: AnswerBlock) -> list[bytes]:
+    bounds = [own.astype(_NUMBER).tobytes() for own in (answers.key_bounds, answers.bounds)]
+    return [_COUNT.pack(len(answers)), *bounds, answers.keys, answers.data]
+
+
+def _answers(data: Unpacker, count: int) -> AnswerBlock:
+    key_bounds, bounds = data.array(_NUMBER, count + 1), data.array(_NUMBER, count + 1)
+    if count < 0:
+        raise data.damaged("it has a negative number of answers")
+    return AnswerBlock(data.take(int(key_bounds[-1])), key_bounds, data.take(int(bounds[-1])), bounds)
+
+
 # How each stream is written and read. Its name is also that of its field of `OutboxEntry`.
 _STREAMS: dict[str, tuple[Callable[[Any], list[bytes]], Callable[[Unpacker], Any]]] = {
     "events": (_encode_events, lambda data: _events(data, *data.fields(_FOUR))),
     "rejects": (_encode_rejects, lambda data: _rejects(data, *data.fields(_COUNT))),
+    "answers": (_encode_answers, lambda data: _answers(data, *data.fields(_COUNT))),
 }
 
 
@@ -60,6 +73,7 @@ class OutboxEntry:
     step: int
     events: EventBlock = field(default_factory=EventBlock.empty)
     rejects: list[Reject] = field(default_factory=list)
+    answers: AnswerBlock = field(default_factory=AnswerBlock)
 
     @property
     def is_empty(self) -> bool:

@@ -9,10 +9,11 @@ import numpy as np
 
 from stream_xmatch._base.arrays import Array, Bools, Floats, Ints, join
 from stream_xmatch._base.errors import InputError
+from stream_xmatch._core.detections import named
 from stream_xmatch._core.ids import canonical
 from stream_xmatch._core.objective import Priors, priors_of
 from stream_xmatch._core.proofs import PROOFS, proofs_of
-from stream_xmatch._core.records import HAS_ALIAS, OBJECT, SOLAR, TEXT_ALIAS, TEXT_ID
+from stream_xmatch._core.records import HAS_ALIAS, OBJECT, SOLAR, TEXT_ALIAS
 from stream_xmatch._core.sky import (
     DAYS_IN_A_YEAR,
     J2000_MJD,
@@ -22,8 +23,9 @@ from stream_xmatch._core.sky import (
     vectors_of,
 )
 from stream_xmatch._core.summary import describe
-from stream_xmatch._store import directory, index, keys
+from stream_xmatch._store import directory, keys
 from stream_xmatch._store.history import read_history
+from stream_xmatch._store.members import held_in, rows_naming
 from stream_xmatch._store.pages import Pages, next_pages, walk
 from stream_xmatch._store.store import Store
 
@@ -139,44 +141,31 @@ def lineage(stores: Sequence[Store], object_id: int) -> list[tuple[int, str, int
 
 
 def merges(store: Store) -> tuple[Ints, Ints]:
-    """The objects that have ended here, and those that they were merged into."""
+    """The objects that have ended here, and those that they were merged into, or 0 for one that was emptied."""
     entries = (keys.numbers_of(key) for key, _ in store.db.scan(keys.LINEAGE))
-    pairs = [(one, other) for one, code, other in entries if directory.RELATIONS[code] == "merged_into"]
+    pairs = [(one, other) for one, code, other in entries if directory.RELATIONS[code] in directory.ENDINGS]
     ended, heirs = np.array(pairs, np.int64).reshape(-1, 2).T
     return ended, heirs
 
 
 def heirs(stores: Sequence[Store], object_id: int) -> list[int]:
-    """The id, then each that it was merged into, ending with the living one. Empty for an id never published."""
+    """The id, then each that it was merged into, ending with the living one. Empty if there is no such."""
     chain = [object_id] if any(directory.anchor_of(store.db, object_id) is not None for store in stores) else []
     while chain:
-        merged = [other for _, relation, other in lineage(stores, chain[-1]) if relation == "merged_into"]
+        merged = [other for _, relation, other in lineage(stores, chain[-1]) if relation in directory.ENDINGS]
         if not merged:
             break
+        if not all(merged):
+            return []
         chain += merged
     return chain
 
 
-def _stored_form(store: Store, name: str) -> tuple[int, bool] | None:
-    value = canonical(name)
-    number = store.names.code_of(value) if isinstance(value, str) else value
-    return None if number is None else (number, isinstance(value, str))
-
-
 def holders_of_detection(store: Store, name: str) -> dict[str, int]:
     """For each survey with a detection of this id, the object that holds it."""
-    found: dict[str, int] = {}
-    if (form := _stored_form(store, name)) is None:
-        return found
-    number, is_text = form
-    for survey, survey_name in enumerate(store.model.surveys):
-        if position := index.locate(store.db, survey, number, is_text):
-            radius = index.POSITION_ERROR_ARCSEC + store.totals.most_offset
-            objects, home, pages = _reaching(store, Cone(*position, 1).vector, radius)
-            rows = read_history(pages, objects, home)[0]
-            same = (rows["id"] == number) & (rows["survey"] == survey) & ((rows["flags"] & TEXT_ID != 0) == is_text)
-            found[survey_name] = int(rows["object"][same][0])
-    return found
+    surveys = list(store.model.surveys)
+    rows = held_in(store, rows_naming(store, named(surveys, [name] * len(surveys)))[0]).rows
+    return {surveys[survey]: holder for survey, holder in rows[["survey", "object"]].tolist()}
 
 
 def _called(store: Store, number: int, is_text: bool) -> Iterator[tuple[int, Array]]:
@@ -188,9 +177,17 @@ def _called(store: Store, number: int, is_text: bool) -> Iterator[tuple[int, Arr
 
 
 def holders_of_alias(store: Store, name: str) -> list[int]:
-    """The objects that hold detections with this survey's object id."""
-    form = _stored_form(store, name)
-    return [object_id for object_id, surveys in _called(store, *form) if len(surveys)] if form else []
+    """The objects that hold detections with this survey's object id, in any letter case unless this one is known."""
+    value, names = canonical(name), store.names
+    if isinstance(value, str):
+        codes = [code] if (code := names.code_of(value)) else []
+        holders = _holders(store, codes, is_text=True)
+        return holders or _holders(store, names.codes_in_any_case(value), is_text=True)
+    return [] if value is None else _holders(store, [value], is_text=False)
+
+
+def _holders(store: Store, numbers: list[int], is_text: bool) -> list[int]:
+    return sorted({holder for number in numbers for holder, own in _called(store, number, is_text) if len(own)})
 
 
 def holdings(store: Store, source: tuple[int, int]) -> dict[int, int]:

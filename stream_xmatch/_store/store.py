@@ -14,7 +14,11 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
+
+from stream_xmatch._base.arrays import Ints
 from stream_xmatch._base.errors import StoreError
+from stream_xmatch._core.detections import Detections
 from stream_xmatch._core.settings import Model
 from stream_xmatch._store import keys
 from stream_xmatch._store.cells import TIERS
@@ -39,6 +43,7 @@ class Totals:
     last_object: int = 0  # how many ids it has given out
     exposures: int = 0
     points: int = 0  # of light curves, that are no detections
+    notes: int = 0  # of withdrawals and corrections, that it has ever kept
     texts: int = 0
     text_columns: int = 0  # the TEXT_ flags that any row has
     carried: dict[str, str] = field(default_factory=dict)  # the kind of each field that any row carries
@@ -72,6 +77,7 @@ class Transaction(Writes):
         # In a cycle, all of a step's writes would stay in memory until the collector came.
         self.names = Names(self.totals, self.db, weakref.proxy(self))
         self.buckets: dict[bytes, bytes] = {}  # of the index of ids, which one step may change twice
+        self.aliases: dict[int, bytes] = {}  # the lists that it has changed, by object
 
     def finish(self, positions: Mapping[str, Any] | None) -> None:
         self.put(keys.TOTALS, _json(asdict(self.totals)))
@@ -212,11 +218,18 @@ class Store:
             self._entries[txn.totals.steps] = len(value)
 
     def source_called(self, survey: str, alias: int | str | None) -> tuple[int, int] | None:
-        """The numbers under which a survey's source would be filed, if the store knows the survey and any text."""
+        """The numbers under which a source or an exposure would be filed, if the store knows the survey and text."""
         number = self.names.code_of(alias) if isinstance(alias, str) else alias
         if number is None or survey not in self.model.surveys:
             return None
         return 2 * list(self.model.surveys).index(survey) + isinstance(alias, str), number
+
+    def exposures_called(self, detections: Detections) -> Ints:
+        """The numbers of those of their exposures that the store knows."""
+        names = zip(detections.survey.tolist(), detections.exposure_id.values(), strict=True)
+        known = filter(None, (self.source_called(detections.surveys[survey], name) for survey, name in names))
+        values = self.db.get_all([keys.key(keys.EXPOSURE, *each) for each in known])
+        return np.array([int.from_bytes(value) for value in values if value], np.int64)
 
     def position(self, name: str) -> Any:
         value = self.db.get(keys.POSITION + name.encode(errors="surrogatepass"))

@@ -32,6 +32,7 @@ from stream_xmatch._core.records import OBJECT, PATHS, ROW
 from stream_xmatch._core.settings import Model
 from stream_xmatch._core.sky import quoted_motions
 from stream_xmatch._core.summary import describe
+from stream_xmatch._store.aliases import Aliases, aliases_of
 from stream_xmatch._store.blends import Blends, blends_of
 from stream_xmatch._store.names import Names
 from stream_xmatch._store.queries import histories, parts
@@ -147,7 +148,7 @@ def detection_table(store: Source, rows: Array, shape: Shape | None = None, **ex
         "time_scale": _names(("utc", "tai"), flags & TAI != 0),
         "survey_object_id": _ids(store, text_columns, rows, "alias", flags & records.HAS_ALIAS == 0),
         "duplicate": flags & records.DUPLICATE != 0,
-        "solar_system": flags & SOLAR_SYSTEM != 0,
+        "solar_system": flags & (SOLAR_SYSTEM | records.IS_BODY) != 0,
         **dict(zip(MOTION, quoted_motions(rows).T, strict=True)),
         **photometry_columns(rows),
         "ra_offset_arcsec": rows["ra_offset"],
@@ -162,7 +163,10 @@ def detection_table(store: Source, rows: Array, shape: Shape | None = None, **ex
     return table_of(columns | _carried_columns(store, rows, shape.carried, {*columns, "is_detection", "blended"}))
 
 
-def object_table(store: Source, objects: Array, blends: Blends | None = None, **extra: Array) -> pa.Table:
+def object_table(
+    store: Source, objects: Array, blends: Blends | None = None, aliases: Aliases | None = None, **extra: Array
+) -> pa.Table:
+    """A store knows its own `aliases`."""
     description = describe(objects, priors_of(store.model))
     return table_of(
         {
@@ -183,12 +187,21 @@ def object_table(store: Source, objects: Array, blends: Blends | None = None, **
             "chi2": description["chi2"],
             "proved": objects["flags"] & records.PROVED != 0,
             "path": _names(PATHS, objects["path"]),
-            "solar_system": objects["flags"] & records.SOLAR != 0,
+            "solar_system": objects["flags"] & (records.SOLAR | records.BODY) != 0,
             **{name: description[name] for name in (*MOTION, "ref_mjd", *_DENSITIES)},
             "proof": _names(PROOFS, proofs_of(objects, store.model)),
             "blend_of": _parents(objects, blends),
+            "aliases": _alias_column(store, objects, aliases),
         }
     )
+
+
+def _alias_column(store: Source, objects: Array, aliases: Aliases | None) -> pa.Array:
+    if isinstance(store, Store):
+        aliases = aliases_of(store, objects)
+    if aliases is None or not aliases.counts.any():
+        return pa.nulls(len(objects), pa.string())
+    return _optional_names([None, *aliases.in_words(store.names)], (aliases.counts > 0) * (1 + np.arange(len(objects))))
 
 
 def _parents(objects: Array, blends: Blends | None) -> pa.Array:

@@ -26,7 +26,7 @@ LAYERS = (
     "_store",
     "_events",
     "_engine",
-    *("_run", "_run.match", "_run.replay", "_run.kafka", "_run.shard", "_run.cluster"),
+    *("_run", "_run.context", "_run.match", "_run.replay", "_run.kafka", "_run.shard", "_run.cluster"),
     *("_tools", "_tools.inspect", "_tools.simulate", "_tools.calibrate", "_tools.dashboard"),
     "_api",
     "_cli",

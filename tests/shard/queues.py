@@ -6,15 +6,17 @@ import pyarrow as pa
 from stream_xmatch._core.settings import Settings
 from stream_xmatch._engine.calibration import Calibration
 from stream_xmatch._engine.counters import Counters
+from stream_xmatch._events.answers import decode_answers
 from stream_xmatch._events.decode import decode_events
 from stream_xmatch._events.fold import Fold
-from stream_xmatch._io.alerts.compact import encode_batch
+from stream_xmatch._run.cluster.sorting import by_partition
 from stream_xmatch._run.shard.shard import Shard
 from stream_xmatch._run.shard.shard_messages import NOTHING
 from stream_xmatch._store.check import check_store
 from stream_xmatch._store.store import Store
 from stream_xmatch._store.stores import PARTITION_FOLDER
 from stream_xmatch._store.tables import detection_tables, object_tables
+from tests.support.answers import assert_answers_equal
 
 
 class Cluster:
@@ -24,9 +26,10 @@ class Cluster:
         self.stores = [Store.open(path / PARTITION_FOLDER.format(p), create=True) for p in numbers]
         records = {}
         calibration = Calibration(Settings(**settings), agree=records.setdefault, records=records)
-        self.shards = [Shard(self.stores[p], tiling, p, calibration) for p in numbers]
+        self.shards = [Shard(self.stores[p], tiling, p, calibration, keep_answers=True) for p in numbers]
         self.queues, self.changelogs = [[NOTHING] for _ in numbers], [{} for _ in numbers]
         self.fold, self.steps, self.counters, self.events = Fold(), {}, Counters(), []
+        self.answers = []
 
     def __enter__(self):
         return self
@@ -36,9 +39,8 @@ class Cluster:
             store.close()
 
     def route(self, detections):
-        home = self.tiling.home(detections.ra, detections.dec)
-        for partition in np.unique(home):
-            self.queues[partition].append(encode_batch(detections[home == partition]))
+        for partition, _, message in by_partition(detections, self.tiling):
+            self.queues[partition].append(message)
 
     def work(self, steps=10**6):
         while steps and (busy := [p for p, queue in enumerate(self.queues) if queue]):
@@ -51,6 +53,7 @@ class Cluster:
             for target, shard_message in prepared.mail:
                 self.queues[target].append(shard_message)
             self.counters += prepared.step.counters
+            self.answers += decode_answers(prepared.step.entry.answers)
             for event in decode_events(prepared.step.entry.events):
                 self.fold.apply(event)
                 self.events.append(event)
@@ -71,6 +74,7 @@ class Cluster:
         assert stored == self.fold.objects
         assert len(self.detections) == len(set(self.detections["detection_id"].to_pylist()))
         assert len(self.objects) == len(stored)
+        assert_answers_equal(self.answers, self.detections)
 
     def groups(self):
         return sorted(sorted(name for _, name in members) for members in self.fold.objects.values())

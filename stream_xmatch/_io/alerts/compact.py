@@ -8,9 +8,21 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from stream_xmatch._base.arrays import Array, Bools, Bytes, Floats, Ints
+from stream_xmatch._base.arrays import Array, Bytes, Ints
 from stream_xmatch._base.schemas import load_schema
-from stream_xmatch._core.detections import DEFAULT_SURVEY, MOTION, POINT, SOLAR_SYSTEM, TAI, Detections
+from stream_xmatch._core.detections import (
+    DEFAULT_SURVEY,
+    EARLIER,
+    MOTION,
+    NEAR_BODY,
+    POINT,
+    REPLACES,
+    SOLAR_SYSTEM,
+    TAG_UNKNOWN,
+    TAI,
+    WITHDRAWN,
+    Detections,
+)
 from stream_xmatch._core.ids import INTEGER, TEXT, Ids
 from stream_xmatch._core.photometry import (
     DIFFERENCE,
@@ -30,16 +42,21 @@ from stream_xmatch._core.photometry import (
     set_middles,
 )
 from stream_xmatch._io.alerts.avro.container import MAGIC, SYNC_BYTES, encode_long
-from stream_xmatch._io.packing import Part, chosen, fixed, interleave
+from stream_xmatch._io.packing import Part, chosen, fixed, interleave, longs, optional
 from stream_xmatch._io.surveys.codes import kept_bands, kinds_of
 
 if TYPE_CHECKING:
     from stream_xmatch._io.alerts.avro.rows import Picked
 
+_LAST_FLAGS = {
+    "solar_system_nearby": NEAR_BODY, "solar_system_unknown": TAG_UNKNOWN, "earlier": EARLIER, "withdrawn": WITHDRAWN,
+    "replaces": REPLACES,
+}  # fmt: skip
+_FLAGS = {"tai": TAI, "solar_system": SOLAR_SYSTEM, "point": POINT, **_LAST_FLAGS}
 FIELDS = (
     "detection_id", "exposure_id", "ra", "dec", "survey", "survey_object_id", "ra_err_arcsec", "dec_err_arcsec",
     "ra_dec_corr", "mjd", "tai", "solar_system", *MOTION, "band", "flux_njy", "flux_err_njy", "limit_njy",
-    "flux_kind", "mjd_tai", "carried", "forced", "flagged", "point",
+    "flux_kind", "mjd_tai", "carried", "forced", "flagged", "point", *_LAST_FLAGS,
 )  # fmt: skip
 REQUIRED = FIELDS[:4]
 
@@ -64,9 +81,8 @@ def from_fields(fields: "Picked", survey: str) -> Detections:
         *map(fields.numbers, ("ra", "dec", "ra_err_arcsec", "dec_err_arcsec")),
         corr=np.where(fields.absent("ra_dec_corr"), 0.0, corr),
         mjd=fields.numbers("mjd"),
-        flags=(fields.numbers("tai") > 0) * TAI
-        | (fields.numbers("solar_system") > 0) * SOLAR_SYSTEM
-        | (fields.numbers("point") > 0) * POINT,
+        flags=sum((fields.numbers(name) > 0) * flag for name, flag in _FLAGS.items())
+        | fields.absent("solar_system") * TAG_UNKNOWN,
         survey_object_id=fields.ids("survey_object_id"),
         motion=np.nan if fields.absent("pmra").all() else np.column_stack([*map(fields.numbers, MOTION)]),
         photometry=_photometry_in(fields),
@@ -101,18 +117,8 @@ def _header() -> bytes:
     return MAGIC + encode_long(2) + b"".join(map(_text, (b"avro.codec", b"null", b"avro.schema", schema))) + b"\0"
 
 
-def _longs(values: Ints, where: Bools) -> Part:
-    zigzag = ((values << 1) ^ (values >> 63)).view(np.uint64)
-    groups = zigzag[:, None] >> np.arange(0, max(int(zigzag.max(initial=0)).bit_length(), 1), 7, dtype=np.uint64)
-    keep = groups > 0
-    keep[:, 0] = True
-    keep &= where[:, None]
-    digits = groups.astype(np.uint8) & np.uint8(127) | (groups > 127).view(np.uint8) << np.uint8(7)
-    return digits[keep], keep.sum(axis=1)
-
-
 def _ids(ids: Ids) -> list[Part]:
-    parts = [fixed(ids.kinds * np.uint8(2)), _longs(ids.numbers, ids.kinds == INTEGER)]  # kinds are the branches
+    parts = [fixed(ids.kinds * np.uint8(2)), longs(ids.numbers, ids.kinds == INTEGER)]  # kinds are the branches
     if ids.text is not None:
         is_text = ids.kinds == TEXT
         words = [b"", *(_text(word.encode()) for word in ids.text[is_text])]
@@ -120,15 +126,10 @@ def _ids(ids: Ids) -> list[Part]:
     return parts
 
 
-def _optional(values: Floats) -> list[Part]:
-    known = ~np.isnan(values)
-    return [fixed(known * np.uint8(2)), fixed(values.astype("<f8"), known)]
-
-
 def _motions(motion: Array) -> list[Part]:
     if np.isnan(motion).all():
         return [fixed(np.zeros(len(motion), "<u4"))]  # four nulls
-    return [part for column in motion.T for part in _optional(column)]
+    return [part for column in motion.T for part in optional(column)]
 
 
 def _photometry(photometry: Array) -> list[Part]:
@@ -137,7 +138,7 @@ def _photometry(photometry: Array) -> list[Part]:
         return [fixed(np.zeros(len(photometry), "V3"))]  # three nulls
     flux, error = quoted_fluxes(photometry)
     bands = [b"\2" + _text(name.encode()) if name else b"\0" for name in names]
-    return [chosen(bands, index), *_optional(flux), *_optional(error)]
+    return [chosen(bands, index), *optional(flux), *optional(error)]
 
 
 def _light_curve(d: Detections) -> list[Part]:
@@ -148,8 +149,8 @@ def _light_curve(d: Detections) -> list[Part]:
     carries = (d.carried.kinds > 0).astype(np.int64)
     texts = [b"\0", *(b"\2" + _text(str(text).encode()) for text in d.carried[d.carried.kinds > 0].values())]
     return [
-        *_optional(limits), chosen(kinds, (marks & (DIFFERENCE | TOTAL)).astype(np.int64)),
-        *_optional(middles_of(d.photometry, d.mjd)), chosen(texts, np.cumsum(carries) * carries),
+        *optional(limits), chosen(kinds, (marks & (DIFFERENCE | TOTAL)).astype(np.int64)),
+        *optional(middles_of(d.photometry, d.mjd)), chosen(texts, np.cumsum(carries) * carries),
         fixed(marks & FORCED > 0), fixed(marks & FLAGGED > 0), fixed(d.are_points),
     ]  # fmt: skip
 
@@ -158,13 +159,15 @@ def encode_rows(detections: Detections) -> tuple[Bytes, Ints]:
     """Each detection's record, end to end, and where each starts."""
     d = detections
     surveys = [b"\0" if name == DEFAULT_SURVEY else b"\2" + _text(name.encode()) for name in d.surveys]
+    last_flags = np.column_stack([d.flags & flag > 0 for flag in _LAST_FLAGS.values()])
     parts = [
         chosen(surveys, d.survey),
         *_ids(d.detection_id), *_ids(d.exposure_id), *_ids(d.survey_object_id),
         fixed(d.ra.astype("<f8")), fixed(d.dec.astype("<f8")),
-        *_optional(d.ra_err), *_optional(d.dec_err), fixed(d.corr.astype("<f8")), *_optional(d.mjd),
+        *optional(d.ra_err), *optional(d.dec_err), fixed(d.corr.astype("<f8")), *optional(d.mjd),
         fixed(d.flags & TAI > 0), fixed(d.flags & SOLAR_SYSTEM > 0),
         *_motions(d.motion), *_photometry(d.photometry), *_light_curve(d),
+        fixed(last_flags.view(f"V{len(_LAST_FLAGS)}").ravel()),
     ]  # fmt: skip
     return interleave(parts)
 

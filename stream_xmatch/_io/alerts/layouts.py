@@ -9,6 +9,7 @@ from typing import Any
 from stream_xmatch._io.alerts import compact
 from stream_xmatch._io.alerts.avro.program import Items, Program, Wanted
 from stream_xmatch._io.alerts.draft import full_name, paths_in, suggest_declaration
+from stream_xmatch._io.cuts import Condition
 from stream_xmatch._io.problems import BadRecord, shown, warn_once
 from stream_xmatch._io.surveys.presets import PRESETS
 from stream_xmatch._io.surveys.survey import FIELDS, Survey
@@ -25,10 +26,11 @@ class Asked:
     with_history: bool = False
     carry: tuple[str, ...] = ()
     sigma: float | None = None
+    cut: tuple[Condition, ...] = ()
 
     @property
     def slots(self) -> int:
-        return max(len(compact.FIELDS), len(FIELDS) + 1 + len(self.carry))
+        return max(len(compact.FIELDS), len(FIELDS) + 1 + len(self.carry) + len(self.cut))
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +42,7 @@ class Layout:
     sigma: float | None = None  # if it has no errors
     carried: Mapping[str, str] = field(default_factory=dict)  # for each such slot's name, that of its column
     outer_carried: tuple[str, ...] = ()
+    cut: tuple[tuple[str, Condition], ...] = ()  # each with the name of its field's slot
 
 
 def _nested(slots: Iterable[tuple[str, int]]) -> dict[str, Any]:
@@ -67,7 +70,8 @@ def _lacking(survey: Survey, paths: set[str], name: str, asked: Asked) -> list[s
     if survey not in PRESETS or (_flat(survey, paths) and asked.survey == survey.name):
         needed = ["ra", "dec", "detection_id", "mjd" if "mjd" in own else "exposure_id"]
     elif not _flat(survey, paths) and str(survey.schema) not in name:
-        needed += survey._outer  # others have copied a preset's schema, and renamed such as these
+        # Others have copied a preset's schema, and renamed such as these.
+        needed += [ours for ours in survey._outer if ours.endswith("_id")]
     return [own[ours].rpartition(".")[2] for ours in needed if own[ours] not in paths]
 
 
@@ -80,20 +84,23 @@ def _candidates(name: str, asked: Asked) -> list[Survey]:
     )
 
 
-def _carried_paths(survey: Survey, paths: set[str], asked: Asked) -> dict[str, str]:
+def _named_paths(survey: Survey, paths: set[str], names: Iterable[str], flag: str) -> dict[str, str]:
     found = {}
-    for name in asked.carry:
+    for name in names:
         if path := next((each for each in (f"{survey._own}.{name}", name) if each in paths), None):
             found[name] = path
         else:
-            warn_once(f"--carry {name}: {survey.name}'s alerts have no such field that holds a single value")
+            warn_once(f"{flag} {name}: {survey.name}'s alerts have no such field that holds a single value")
     return found
 
 
 def _of_survey(schema: Any, survey: Survey, paths: set[str], asked: Asked) -> Layout:
-    own, carried = _paths(survey, paths), _carried_paths(survey, paths, asked)
-    own |= {f"carried {name}": path for name, path in carried.items()}
-    slots = {name: slot for slot, name in enumerate([*FIELDS, IS_FORCED, *(f"carried {name}" for name in carried)])}
+    own, carried = _paths(survey, paths), _named_paths(survey, paths, asked.carry, "--carry")
+    judged = _named_paths(survey, paths, (each.field for each in asked.cut), "nothing is cut on")
+    extra = {f"carried {name}": path for name, path in carried.items()}
+    extra |= {f"cut {name}": path for name, path in judged.items()}
+    own |= extra
+    slots = {name: slot for slot, name in enumerate([*FIELDS, IS_FORCED, *extra])}
     by_path = {path: slots[ours] for ours, path in reversed(own.items())}
     slots |= {ours: by_path[path] for ours, path in own.items()}
     wanted: dict[str, Wanted] = _nested(by_path.items())
@@ -114,17 +121,20 @@ def _of_survey(schema: Any, survey: Survey, paths: set[str], asked: Asked) -> La
         warn_once(f"the alerts of survey {survey.name!r} have no field {', '.join(absent)}")
     outer = tuple(f"carried {name}" for name, path in carried.items() if not path.startswith(prefix))
     names = {f"carried {name}": name for name in carried}
-    return Layout(survey, program, slots, present, survey.sigma or asked.sigma, names, outer)
+    cut = tuple((f"cut {each.field}", each) for each in asked.cut if each.field in judged)
+    return Layout(survey, program, slots, present, survey.sigma or asked.sigma, names, outer, cut)
 
 
-def _of_batches(schema: Any) -> Layout:
+def _of_batches(schema: Any, asked: Asked) -> Layout:
     slots = {name: slot for slot, name in enumerate(compact.FIELDS)}
     program = Program(schema, {"detections": Items(slots)})
     if lacking := [name for name in compact.REQUIRED if slots[name] not in program.found]:
         raise BadRecord(
             "foreign", f"the Avro schema is like that of a detection batch, but has no {', '.join(lacking)}"
         )
-    return Layout(None, program, slots)
+    for field_name in {each.field for each in asked.cut} - slots.keys():
+        warn_once(f"nothing is cut on {field_name}: a detection batch has no such field")
+    return Layout(None, program, slots, cut=tuple((each.field, each) for each in asked.cut if each.field in slots))
 
 
 def layout_of(schema: Any, asked: Asked) -> Layout:
@@ -137,7 +147,7 @@ def layout_of(schema: Any, asked: Asked) -> Layout:
     if survey := next((survey for survey, names in lacking.items() if not names), None):
         return _of_survey(schema, survey, paths, asked)
     if "detections" in tops:
-        return _of_batches(schema)
+        return _of_batches(schema, asked)
     reason = f"the schema ({shown(schema.get('name'))}) is not that of a ZTF alert, a Rubin alert or a detection batch"
     if alike := next((survey for survey in lacking if survey._own in tops), None):
         reason = f"the Avro schema is like that of a {alike.name} alert, but has no {', '.join(lacking[alike])}"

@@ -7,11 +7,12 @@ import numpy as np
 
 from stream_xmatch._base.arrays import Ints
 from stream_xmatch._base.limits import MAX_DECOMPRESSED_BYTES, MAX_MESSAGE_BYTES, MAX_MESSAGE_DETECTIONS
-from stream_xmatch._core.detections import DEFAULT_SURVEY, Batch, Detections, Reject
+from stream_xmatch._core.detections import DEFAULT_SURVEY, REPLACES, WITHDRAWN, Batch, Detections, Reject
 from stream_xmatch._io.alerts import compact
 from stream_xmatch._io.alerts.avro import container
 from stream_xmatch._io.alerts.avro.rows import Picked, Rows
 from stream_xmatch._io.alerts.layouts import Asked, Layout, layout_of, layout_of_text
+from stream_xmatch._io.alerts.orders import withdrawals_in
 from stream_xmatch._io.alerts.packets import from_packets
 from stream_xmatch._io.alerts.registry import Schemas, SchemaUnavailable, SchemaUnknown
 from stream_xmatch._io.batches import Piece
@@ -36,7 +37,9 @@ def is_framed(data: bytes) -> bool:
 class MessageDecoder:
     def __init__(self, read: ReadOptions) -> None:
         self._read, self._schemas = read, Schemas(read.schema_dir, read.schema_registry)
-        self._asked = Asked(read.survey, read.surveys, read.with_history, tuple(read.carry), read.value("sigma"))
+        self._asked = Asked(
+            read.survey, read.surveys, read.with_history, tuple(read.carry), read.value("sigma"), read.cut
+        )
         self._recent: list[tuple[bytes, bytes, Layout]] = []  # header, codec and layout of the last few schemas
         self._by_id: dict[int, Layout | tuple[str, str]] = {}
 
@@ -74,9 +77,15 @@ class MessageDecoder:
                 payloads = payloads[: i + 1]
                 break
         messages = np.repeat(np.arange(len(payloads)), np.diff(ends))
-        detections, sources = self._detections(
+        detections, sources, failed = self._detections(
             rows, messages, np.array(kinds, np.int64)[messages], list(layouts), faults
         )
+        cut = []
+        if self._read.cut:
+            cut = [(str(each), detections[failed == number]) for number, each in enumerate(self._read.cut, 1)]
+            detections, sources = detections[failed == 0], sources[failed == 0]
+        if self._read.replaces:
+            detections = detections.flagged(REPLACES)
         rejects = [
             Reject(origin(i), fault.code, str(fault), _kept(payloads[i] or b"")) for i, fault in sorted(faults.items())
         ]
@@ -90,11 +99,15 @@ class MessageDecoder:
                 return origin(message), compact.encode_batch(detections[row : row + 1])
             return origin(message), fetch(message) or b""
 
-        return Piece(Batch(detections, rejects, trace), len(kinds), sources, np.array(sorted(faults), np.int64), held)
+        return Piece(
+            Batch(detections, rejects, trace, cut=cut), len(kinds), sources, np.array(sorted(faults), np.int64), held
+        )
 
     def _add(self, rows: Rows, data: bytes) -> Layout:
         if len(data) > MAX_MESSAGE_BYTES:
             raise container.too_large("the message", MAX_MESSAGE_BYTES)
+        if self._read.control and data.lstrip().startswith(b"{"):
+            data = compact.encode_batch(withdrawals_in(data))
         if data.startswith(GZIP):
             data = container.decompress(data, b"gzip", MAX_DECOMPRESSED_BYTES)
         if data.startswith(container.MAGIC):
@@ -178,10 +191,13 @@ class MessageDecoder:
 
     def _detections(
         self, rows: Rows, messages: Ints, kinds: Ints, layouts: list[Layout | None], faults: dict[int, BadRecord]
-    ) -> tuple[Detections, Ints]:
-        """The detections in the order of their messages, and the message of each. Adds to `faults`."""
+    ) -> tuple[Detections, Ints, Ints]:
+        """The detections in the order of their messages, the message of each, and how it fares in the cut.
+
+        Adds to `faults`.
+        """
         own = rows.owners() == np.arange(len(rows))
-        parts, sources = [], [np.zeros(0, np.int64)]
+        parts, sources, failed = [], [np.zeros(0, np.int64)], [np.zeros(0, np.int64)]
         for kind, layout in enumerate(layouts):
             picked = np.flatnonzero((kinds == kind) & (True if layout and layout.survey else ~own))
             if layout is None or not len(picked):
@@ -197,12 +213,28 @@ class MessageDecoder:
                 faults |= {message: BadRecord("corrupt", reason) for message in messages[faulty].tolist()}
             parts.append(part)
             sources.append(messages[picked])
+            failed.append(self._failed(layout, rows, picked, part))
         detections, source = Detections.concat(parts), np.concatenate(sources)
         if len(parts) > 1 or faults:
             order = np.argsort(source, kind="stable")
             order = order[~np.isin(source[order], list(faults))]
-            return detections[order], source[order]
-        return detections, source
+            return detections[order], source[order], np.concatenate(failed)[order]
+        return detections, source, np.concatenate(failed)
+
+    def _failed(self, layout: Layout, rows: Rows, picked: Ints, detections: Detections) -> Ints:
+        """The first condition that each fails, counted from 1, or 0. The history of an alert that fails has -1."""
+        failed = np.zeros(len(picked), np.int64)
+        if not layout.cut:
+            return failed
+        fields = Picked(rows, picked, layout.slots)
+        for slot, condition in reversed(layout.cut):
+            numbers = fields.numbers(slot, needed=False)
+            failed[condition.fails(numbers, *fields.words(slot))] = 1 + self._read.cut.index(condition)
+        if layout.survey:
+            alert = np.searchsorted(picked, rows.owners()[picked])
+            failed[(failed[alert] > 0) & (alert != np.arange(len(picked)))] = -1
+        failed[detections.flags & WITHDRAWN != 0] = 0
+        return failed
 
 
 def _kept(payload: bytes) -> bytes:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from stream_xmatch._base.arrays import Array, Bools, Floats, Ints
 from stream_xmatch._core import photometry
 from stream_xmatch._core.carried import carried_text
-from stream_xmatch._core.detections import POINT, TAI, Detections
+from stream_xmatch._core.detections import EARLIER, POINT, TAG_UNKNOWN, TAI, WITHDRAWN, Detections
 from stream_xmatch._core.ids import MISSING, Ids
 from stream_xmatch._io.alerts.avro.rows import Picked, Rows
 from stream_xmatch._io.alerts.layouts import IS_FORCED, Layout
@@ -85,24 +86,37 @@ def convert(survey: Survey, picked: Fields, forced: bool, layout: Layout | None 
     ra_err, dec_err, corr = (np.nan, np.nan, 0.0) if forced or not layout else _errors(layout, survey, picked)
     carried = layout.carried if layout else {}
     cells = zip(*map(picked.anything, carried), strict=True)
-    return Detections.build(
+    flags = declared.solar_flags(survey, picked.numbers("solar_system", needed=False)) | is_tai * TAI
+    if layout:
+        flags |= TAG_UNKNOWN * ("solar_system" not in layout.present)
+        flags |= WITHDRAWN * (picked.numbers("withdrawn", needed=False) > 0)
+    detections = Detections.build(
         picked.ids("detection_id"),
         exposures if not layout or "exposure_id" in layout.present else codes.exposures_from_times(mjd),
         *(picked.numbers("ra"), picked.numbers("dec"), ra_err, dec_err),
         corr=corr,
         mjd=mjd,
-        flags=declared.solar_flags(survey, picked.numbers("solar_system", needed=False)) | is_tai * TAI,
+        flags=flags,
         survey=survey.name,
         survey_object_id=names,
         photometry=records,
         carried=carried_text(dict(zip(carried.values(), row, strict=True)) for row in cells) if carried else None,
     )
+    return declared.with_body_names(detections, partial(_body_names, survey, picked))
+
+
+def _body_names(survey: Survey, picked: Fields, rows: Ints) -> list[Any]:
+    """A body with no name goes by the survey's id for it."""
+    names, index = picked.labels("solar_system_name")
+    ids = picked.anything("solar_system") if survey.solar_system_arcsec is None else [None] * len(index)
+    return [names[index[row]] or (ids[row] if ids[row] != 1 else None) for row in rows.tolist()]
 
 
 def with_points(d: Detections, alert: Ints, is_forced: Bools) -> tuple[Detections, Bools]:
     """Limits have neither id nor position. A point goes by its alert's source and position, and must say something."""
     is_limit = (d.detection_id.kinds == MISSING) & np.isnan(d.ra) & np.isnan(d.dec) & (alert != np.arange(len(d)))
     is_point = is_forced | is_limit
+    d = d.flagged(EARLIER, alert != np.arange(len(d)))
     if not is_point.any():
         return d, ~is_point
     place = np.where(is_point, alert, np.arange(len(d)))

@@ -1,17 +1,18 @@
 """What a survey declares of its alerts. Its tables are read through that too, so that the two agree to the bit."""
 
 import re
-from collections.abc import Callable, Mapping
-from dataclasses import KW_ONLY, dataclass, field, fields
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from stream_xmatch._base.arrays import Array, Floats
+from stream_xmatch._base.arrays import Array, Floats, Ints
 from stream_xmatch._base.errors import SettingsError
 from stream_xmatch._base.limits import MAX_ERROR_ARCSEC, MIN_ERROR_ARCSEC
-from stream_xmatch._core.detections import SOLAR_SYSTEM
+from stream_xmatch._core.carried import with_field
+from stream_xmatch._core.detections import BODY_NAME, NEAR_BODY, SOLAR_SYSTEM, TAGS, Detections
 from stream_xmatch._core.ids import INTEGER, TEXT, Ids, is_unfit
 from stream_xmatch._core.photometry import FLUX_KINDS
 from stream_xmatch._io.problems import warn_once
@@ -21,10 +22,11 @@ from stream_xmatch._io.tables.units import arcsec_in, is_counts, njy_in, square_
 FIELDS = (
     "detection_id", "exposure_id", "survey_object_id", "ra", "dec", "sigma", "ra_err", "dec_err", "cov", "mjd",
     "exposure_time", "solar_system", "band", "mag", "mag_err", "sign", "flux", "flux_err", "zero_point", "limit",
-    "flagged",
+    "flagged", "solar_system_name", "withdrawn",
 )  # fmt: skip
 _REQUIRED = ("detection_id", "ra", "dec")
 _SHARED_WITH_FORCED = ("exposure_id", "survey_object_id", "mjd", "exposure_time", "band", "limit", "ra", "dec")
+_ON_THE_BODY_ARCSEC = 0.5  # from a predicted position. Farther off, a detection may be of a star instead
 _PATH = re.compile(r"\w+(\.\w+)*")
 _UNITS: dict[str, tuple[Callable[[str], object], str]] = {
     **dict.fromkeys(("sigma", "ra_err", "dec_err"), (arcsec_in, "arcsec, mas or deg")),
@@ -163,7 +165,16 @@ def solar_flags(survey: Survey, values: Floats) -> Array:
     """Of an id, only whether it is set matters, so a table that has rounded it does no harm."""
     if survey.solar_system_arcsec is None:
         return np.where((values != (survey.no_id or 0)) & ~np.isnan(values), SOLAR_SYSTEM, 0)
-    return np.where((values >= 0) & (values <= survey.solar_system_arcsec), SOLAR_SYSTEM, 0)
+    tag = np.where(values < _ON_THE_BODY_ARCSEC, SOLAR_SYSTEM, NEAR_BODY)
+    return np.where((values >= 0) & (values <= survey.solar_system_arcsec), tag, 0)
+
+
+def with_body_names(detections: Detections, names_at: Callable[[Ints], Sequence[Any]]) -> Detections:
+    """Those of a solar-system body carry its name. `names_at` gives the names of some rows."""
+    if not len(tagged := np.flatnonzero(detections.flags & TAGS)):
+        return detections
+    names = (None if str(name).strip() in ("", "None", "null") else str(name) for name in names_at(tagged))
+    return replace(detections, carried=with_field(detections.carried, BODY_NAME, tagged, names))
 
 
 def round_errors(survey: Survey, sigma: Floats) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 
 from stream_xmatch._base.arrays import Floats, Ints, find
 from stream_xmatch._core import arrow
-from stream_xmatch._core.detections import Detections
+from stream_xmatch._core.detections import EARLIER, Detections
 from stream_xmatch._core.ids import Ids
 from stream_xmatch._io.alerts.layouts import IS_FORCED
 from stream_xmatch._io.alerts.packets import convert, with_points
@@ -74,7 +74,9 @@ class _Entries:
 
 
 def with_their_points(piece: Piece, survey: Survey, points: list[Point]) -> Piece:
-    """Those of an alert that was set aside go with it."""
+    """Those of an alert that was set aside go with it. An alert's later rows are its history."""
+    is_earlier = np.diff(piece.detection_records, prepend=-1) == 0
+    piece = replace(piece, batch=replace(piece.batch, detections=piece.batch.detections.flagged(EARLIER, is_earlier)))
     records = np.array([record for record, _, _ in points], np.int64)
     points = [point for point, at in zip(points, find(piece.detection_records, records), strict=True) if at >= 0]
     if not points:

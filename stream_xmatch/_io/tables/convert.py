@@ -9,7 +9,18 @@ import pyarrow as pa
 from stream_xmatch._base.arrays import Array, Bools, Floats
 from stream_xmatch._core import arrow, photometry
 from stream_xmatch._core.carried import carried_text
-from stream_xmatch._core.detections import DEFAULT_SURVEY, POINT, SOLAR_SYSTEM, TAI, Batch, Detections, Reject
+from stream_xmatch._core.detections import (
+    DEFAULT_SURVEY,
+    POINT,
+    REPLACES,
+    SOLAR_SYSTEM,
+    TAG_UNKNOWN,
+    TAI,
+    WITHDRAWN,
+    Batch,
+    Detections,
+    Reject,
+)
 from stream_xmatch._core.ids import Ids
 from stream_xmatch._io.alerts.compact import with_surveys
 from stream_xmatch._io.batches import Piece
@@ -17,7 +28,7 @@ from stream_xmatch._io.frames import EQUATORIAL
 from stream_xmatch._io.options import ReadOptions
 from stream_xmatch._io.problems import shown, warn_once
 from stream_xmatch._io.surveys.codes import tai_middles
-from stream_xmatch._io.surveys.survey import solar_flags
+from stream_xmatch._io.surveys.survey import solar_flags, with_body_names
 from stream_xmatch._io.tables import brightness, derive, geometry, motions, times, values
 from stream_xmatch._io.tables.blocks import Column, Faults, RowBlock
 from stream_xmatch._io.tables.cells import Cells
@@ -172,7 +183,9 @@ class Converter:
         mjd, tai = self._times(cells)
         names = cells.ids("survey_object_id")
         records, points = self._light_curve(cells, block, names, ra, mjd, tai)
-        flags = self._solar_system(cells) | tai * TAI | points * POINT
+        flags = self._solar_system(cells) | tai * TAI | points * POINT | self._read.replaces * REPLACES
+        if "withdrawn" in self.picks:
+            flags = flags | (self._are_withdrawn(cells) & ~points) * WITHDRAWN
         given = cells.ids("detection_id")
         exposure_id = self._naming.exposures(cells, given, quoted, mjd, points)
         if self._numbers_rows:
@@ -187,6 +200,10 @@ class Converter:
             survey=survey, survey_object_id=names, motion=self._motion(cells), photometry=records,
             carried=self._carried(block, cells.mark),
         )  # fmt: skip
+        if "solar_system_name" in self.picks:
+            with cells.reading("solar_system_name"):
+                bodies = values.as_text(cells.arrays["solar_system_name"])
+            detections = with_body_names(detections, lambda rows: bodies.take(arrow.from_ints(rows)).to_pylist())
         if "survey" not in self.picks:
             return detections
         with cells.reading("survey"):
@@ -257,11 +274,17 @@ class Converter:
                 motion[:, column] = cells.numbers(field) * (motions.mas_a_year_in(self.picks[field].unit) or np.nan)
         return motion
 
+    def _are_withdrawn(self, cells: Cells) -> Bools:
+        """The column has a time, or says true."""
+        with cells.reading("withdrawn"):
+            text = values.as_text(cells.arrays["withdrawn"])
+        return (values.plain_numbers(text, cells.mark)[0] > 0) | arrow.matches(text, r"(?i)^\s*(?:true|t|yes|y)\s*$")
+
     def _solar_system(self, cells: Cells) -> Array:
         if survey := cells.survey_of("solar_system"):
             return solar_flags(survey, cells.numbers("solar_system"))
         if "solar_system" not in self.picks:
-            return np.zeros(cells.size, np.uint8)
+            return np.full(cells.size, TAG_UNKNOWN)
         name = self.picks["solar_system"].column.name
         with cells.reading("solar_system"):
             return values.truths(cells.arrays["solar_system"], name, cells.faults) * SOLAR_SYSTEM

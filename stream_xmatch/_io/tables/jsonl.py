@@ -20,7 +20,7 @@ from stream_xmatch._io.tables.blocks import BLOCK_ROWS, UNTYPED, Column, Faults,
 from stream_xmatch._io.tables.convert import Converter
 from stream_xmatch._io.tables.text import IdleLines, line_blocks, utf8_blocks
 
-_FLAGS = ("solar_system", "forced", "sign", "flagged", "is_limit")
+_FLAGS = ("solar_system", "withdrawn", "forced", "sign", "flagged", "is_limit")
 _BETWEEN = re.compile(r"[\s,]*")
 
 

@@ -52,6 +52,8 @@ def map_columns(columns: Sequence[Column], read: ReadOptions, name: str) -> Colu
         "time_scale": finder.find("time_scale") if time else None,
         "epoch": None if time or "mjd" in finder.asked else _epoch(finder),
         "solar_system": finder.find("solar_system"),
+        "solar_system_name": finder.only("solar_system_name") if finder.find("solar_system") else None,
+        "withdrawn": finder.only("withdrawn"),
         "forced": finder.only("forced"),
     }
     picks |= errors.picks | {field: pick for field, pick in found.items() if pick is not None}

@@ -77,6 +77,8 @@ _NAMES = {
     "hmjd mhjd bmjd / hjd / bjd bjdtdb / dateavg / obsdate / date",
     "time_scale": "timescale / timesys",
     "solar_system": "solarsystem",
+    "solar_system_name": "solarsystemname",
+    "withdrawn": "timewithdrawnmjdtai",
     "pmra": "pmra pmracosdec pmrastar / mura",
     "pmdec": "pmdec pmde / mudec",
     "pmra_err": errors_of("pmra"),

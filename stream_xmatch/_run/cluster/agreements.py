@@ -9,9 +9,9 @@ from stream_xmatch._core.settings import EDITION, PRESETS, Model, Settings
 from stream_xmatch._engine.calibration import Calibration
 from stream_xmatch._run.cluster.layout import Layout, holds_messages
 from stream_xmatch._run.kafka.cluster import BrokerError
-from stream_xmatch._run.kafka.outlets import NEW_TOPIC, EventsOutlet
+from stream_xmatch._run.kafka.outlets import NEW_TOPIC, AnswersOutlet, EventsOutlet
 
-_EVENTS, _OBJECTS = "events", "objects"
+_EVENTS, _OBJECTS, _ANSWERS = "events", "objects", "answers"
 _ANY_OTHER = "(any other)"
 
 
@@ -54,9 +54,23 @@ def note_objects_topic(layout: Layout, name: str) -> None:
     layout.agree(f"{_OBJECTS} {name}", {"name": name})
 
 
+def agree_on_answers(layout: Layout, name: str | None, form: str | None, registry: str | None) -> AnswersOutlet | None:
+    """Once a sky has a topic of answers, every process must write to it, or some detections would have none."""
+    layout.cluster.patiently(f"topic {layout.names.layout}", layout.refresh)
+    if name is None and _ANSWERS not in layout.records:
+        return None
+    record = layout.agree(_ANSWERS, {"name": name, "form": form})
+    if (record["name"], record["form"]) != (name, form):
+        raise SettingsError(
+            f"sky {layout.names.detections} gives its answers as {record['form']}; give every router and worker "
+            f"--matches-topic {record['name']}, in that --events-format"
+        )
+    return AnswersOutlet(layout.cluster, record["name"], record["form"], registry, layout.agree)
+
+
 def output_topics(layout: Layout) -> set[str]:
-    """The topics of events and of objects, which a pattern for alerts may match."""
-    return {value["name"] for key, value in layout.records.items() if key.startswith((_EVENTS, _OBJECTS))}
+    """The topics of events, objects and answers, which a pattern for alerts may match."""
+    return {value["name"] for key, value in layout.records.items() if key.startswith((_EVENTS, _OBJECTS, _ANSWERS))}
 
 
 def agree_on_events_topic(layout: Layout, outlet: EventsOutlet) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from stream_xmatch._base.arrays import Array
 from stream_xmatch._store import keys
-from stream_xmatch._store.index import ENTRY, locate
+from stream_xmatch._store.index import ENTRY, is_indexed
 from stream_xmatch._store.pages import walk
 from stream_xmatch._store.store import Store
 
@@ -60,7 +60,9 @@ def held_twice(stores: Sequence[Store]) -> Iterator[str]:
     for text, found in _shared(stores, dict.fromkeys(range(len(stores)), keys.CODE)):
         for name, numbers in surveys.items():
             having = [
-                p for p, code in found if p in numbers and locate(stores[p].db, numbers[p], int.from_bytes(code), True)
+                p
+                for p, code in found
+                if p in numbers and is_indexed(stores[p].db, numbers[p], int.from_bytes(code), is_text=True)
             ]
             if len(having) > 1:
                 yield f"detection {text.decode()} of survey {name} is in {_named(having)}"

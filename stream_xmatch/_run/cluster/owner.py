@@ -17,6 +17,7 @@ from stream_xmatch._base.errors import StoreError
 from stream_xmatch._core.detections import Reject
 from stream_xmatch._engine.calibration import Calibration
 from stream_xmatch._engine.engine import Step
+from stream_xmatch._events.answers import Context
 from stream_xmatch._events.summaries import summaries_of
 from stream_xmatch._run.cluster.envelopes import envelope, read_envelope
 from stream_xmatch._run.cluster.layout import START_AGAIN, Layout
@@ -24,7 +25,7 @@ from stream_xmatch._run.kafka import wire
 from stream_xmatch._run.kafka.cluster import BrokerError
 from stream_xmatch._run.kafka.marks import Mark, checksum, mark_of, restored
 from stream_xmatch._run.kafka.objects import ObjectsTopic
-from stream_xmatch._run.kafka.outlets import EventsOutlet, RejectsOutlet
+from stream_xmatch._run.kafka.outlets import AnswersOutlet, EventsOutlet, RejectsOutlet
 from stream_xmatch._run.kafka.reader import Reader
 from stream_xmatch._run.kafka.topics import Partition, Topics
 from stream_xmatch._run.kafka.transactions import Transactor
@@ -58,6 +59,8 @@ class Post:
     events: EventsOutlet
     rejects: RejectsOutlet
     objects: ObjectsTopic | None = None
+    answers: AnswersOutlet | None = None
+    context: Context | None = None
 
     def __post_init__(self) -> None:
         self.layout.cluster.needs(self.rejects.name, "Write")
@@ -174,7 +177,14 @@ class Owner:
                 f"and the next to be used is {self.position}. {START_AGAIN}"
             )
         layout.refresh()
-        self._shard = Shard(self.store, layout.tiling, self.number, post.calibration)
+        self._shard = Shard(
+            self.store,
+            layout.tiling,
+            self.number,
+            post.calibration,
+            keep_answers=bool(post.answers),
+            context=post.context,
+        )
         self._reader.start(
             self.input, self.position, restored(self.store.position(_INPUT_MARKS)), range(first, ends[self.input])
         )
@@ -278,7 +288,7 @@ class Owner:
         with producer.transaction({self.input: position}, ticket):
             keys, values = zip(*changes, strict=True)
             producer.send(wire.Messages(self.changelog[0], keys, values, [self.number] * len(keys)))
-            producer.publish(filter(None, (post.events, post.objects, post.rejects)), entry, sender)
+            producer.publish(filter(None, (post.events, post.objects, post.answers, post.rejects)), entry, sender)
             if post.objects and len(arrivals := prepared.step.quiet_arrivals):
                 # They may have been on their way here while the objects topic was filled.
                 summaries = summaries_of(arrivals, prepared.txn.model, prepared.txn.totals)

@@ -8,13 +8,15 @@ from dataclasses import dataclass
 
 from confluent_kafka import KafkaException
 
+from stream_xmatch._engine.replies import set_aside_in
+from stream_xmatch._events.answers import SET_ASIDE, Answering, block_of
 from stream_xmatch._run.cluster.alerts import Alerts
 from stream_xmatch._run.cluster.envelopes import envelope
 from stream_xmatch._run.cluster.layout import Layout
 from stream_xmatch._run.cluster.metrics import RouterMetrics
 from stream_xmatch._run.cluster.sorting import by_partition, routable
 from stream_xmatch._run.kafka.batching import Batcher, Gathered
-from stream_xmatch._run.kafka.outlets import RejectsOutlet
+from stream_xmatch._run.kafka.outlets import AnswersOutlet, RejectsOutlet
 from stream_xmatch._run.kafka.transactions import Transactor, why_failed
 from stream_xmatch._run.kafka.wire import Messages
 from stream_xmatch._store.outbox import OutboxEntry
@@ -31,6 +33,7 @@ class Routed:
     messages: int = 0
     detections: int = 0
     rejected: int = 0
+    cut: int = 0
 
 
 class Router:
@@ -41,6 +44,7 @@ class Router:
         new_batcher: Callable[[], Batcher],
         dead_letters: str,
         metrics: RouterMetrics,
+        answers: AnswersOutlet | None = None,
     ) -> None:
         self.counts = Routed()
         self._layout, self._cluster, self._control = layout, layout.cluster, layout.cluster.control
@@ -48,7 +52,7 @@ class Router:
         self._batcher = new_batcher()
         self._name = layout.names.client(f"router-{uuid.uuid4().hex[:12]}")
         self._producer: Transactor | None = None
-        self._steps = 0
+        self._steps, self._answers = 0, answers
         self._cluster.needs(dead_letters, "Write")
 
     def run(self) -> bool:
@@ -93,16 +97,17 @@ class Router:
         if not (offsets := self._alerts.uncommitted()):
             return
         began, layout = time.monotonic(), self._layout
-        detections, rejects = routable(gathered.batch)
+        detections, rejects, faults = routable(gathered.batch)
         self._steps += 1
+        set_aside = set_aside_in(gathered.batch, faults) if self._answers else []
+        answers = block_of([Answering().outside(own, SET_ASIDE, reasons) for own, reasons in set_aside])
+        entry = OutboxEntry(self._steps, rejects=rejects, answers=answers)
         try:
             with producer.transaction(offsets, self._alerts.group.ticket, self._alerts.marks_as_text):
                 for partition, count, value in by_partition(detections, layout.tiling):
                     headers = envelope(count, gathered.received_at_ms)
                     producer.send(Messages(layout.names.detections, [None], [value], [partition], headers))
-                producer.publish(
-                    [RejectsOutlet(self._dead_letters)], OutboxEntry(self._steps, rejects=rejects), layout.id
-                )
+                producer.publish(filter(None, (RejectsOutlet(self._dead_letters), self._answers)), entry, layout.id)
         except KafkaException as error:
             # Whether it was committed, the group's offsets will tell.
             log.warning(
@@ -117,4 +122,6 @@ class Router:
         self.counts.messages += gathered.messages
         self.counts.detections += len(detections)
         self.counts.rejected += len(rejects)
+        self.counts.cut += (cut := gathered.batch.cut_count)
+        self._metrics.cut.inc(cut)
         self._metrics.routed(len(detections), rejects, gathered.messages, time.monotonic() - began)

@@ -2,7 +2,7 @@
 
 import struct
 import time
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from itertools import takewhile
 from typing import Any, Protocol
@@ -44,10 +44,16 @@ class Gathered:
 
 class Batcher:
     def __init__(
-        self, source: Source, decoder: MessageDecoder, size: int, refused_ids: Collection[int], control: Control
+        self,
+        source: Source,
+        decoder_of: Callable[[str], MessageDecoder],
+        size: int,
+        refused_ids: Collection[int],
+        control: Control,
     ) -> None:
+        """`decoder_of` gives each topic's."""
         self._source = source
-        self._decoder = decoder
+        self._decoder_of = decoder_of
         self._size = size
         self._refused = tuple(struct.pack(">bI", 0, number) for number in refused_ids)
         self._control = control
@@ -72,7 +78,7 @@ class Batcher:
                 used, self._held = self._held[: piece.records], self._held[piece.records :]
                 parts.append(piece.batch)
                 count, weight = count + len(used), weight + piece.held_bytes
-                rows += len(piece.batch.detections) + len(piece.batch.rejects)
+                rows += len(piece.batch.detections) + len(piece.batch.rejects) + piece.batch.cut_count
                 newest = max(newest, max(message.timestamp()[1] for message in used))
             deadline = min(deadline, time.monotonic() + _GATHER_SECONDS)
             self._source.advance(self._source.reader.offsets_after(used) if self._held else self._held_to)
@@ -98,6 +104,10 @@ class Batcher:
             self._control.sleep(min(_IDLE_SECONDS, pause))
             return None
         messages = _within(self._held[:enough], _CHUNK_BYTES)
+        decoders = {topic: self._decoder_of(topic) for topic in {message.topic() for message in messages}}
+        decoder = decoders[messages[0].topic()]
+        if any(other is not decoder for other in decoders.values()):
+            messages = list(takewhile(lambda message: decoders[message.topic()] is decoder, messages))
         if self._refused:
             refused = self._is_refused(messages[0])
             messages = list(takewhile(lambda message: self._is_refused(message) == refused, messages))
@@ -105,7 +115,7 @@ class Batcher:
                 return _set_aside(messages)
         try:
             payloads = [message.value() for message in messages]
-            piece = self._decoder.piece(payloads, lambda row: origin(messages[row]), enough=enough)
+            piece = decoder.piece(payloads, lambda row: origin(messages[row]), enough=enough)
         except SchemaUnavailable as error:
             hint = "Nothing is skipped meanwhile. If the id is bogus, --reject-schema-id sets its messages aside"
             self._control.complain(_SCHEMA, f"{str(error).rstrip('.')}. {hint}")

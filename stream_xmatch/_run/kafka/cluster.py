@@ -155,8 +155,11 @@ class Cluster:
             remedy = ". Raise the topic's max.message.bytes and run the command again" if too_large else ""
             raise BrokerError(f"{self.name} refused {doing}: {self.explain(error)}{remedy}") from None
 
-    def connect(self) -> None:
-        """The first contact. Unlike later trouble, a failure here is most likely a wrong setting, so it is an error."""
+    def connect(self, may_be_down: bool = False) -> None:
+        """The first contact. Unlike later trouble, a failure here is most likely a wrong setting, so it is an error.
+
+        One that `may_be_down` is waited for, unless it refuses the login.
+        """
         deadline = time.monotonic() + self.seconds("socket.connection.setup.timeout.ms", 30.0)
         timeout, quiet_until = 0.5, time.monotonic() + _QUIET_SECONDS
         while True:
@@ -171,7 +174,7 @@ class Cluster:
                     f"{self.name} refused the login: {self._listener.scrub(self._listener.refusal.str())}"
                 )
             cause += advice.for_no_contact(self._settings, cause)
-            if time.monotonic() > deadline:
+            if time.monotonic() > deadline and not may_be_down:
                 raise BrokerError(f"cannot reach {self.name}: {cause}")
             if time.monotonic() > quiet_until:
                 self.control.complain(self.name, cause)

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from stream_xmatch._base.control import Control
     from stream_xmatch._core.detections import Reject
     from stream_xmatch._engine.counters import Counters
+    from stream_xmatch._run.kafka.streams import Stream
     from stream_xmatch._store.store import Store
 
 _SECONDS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300, 3600)
@@ -30,6 +31,7 @@ class Vitals:
         ProcessCollector(registry=self.registry)
         self._messages = self.counter("messages", "Kafka messages read.")
         self._rejects = self.counter("rejects", "Records set aside.", "reason")
+        self.cut = self.counter("detections_cut", "Detections that a cut kept out.")
         self._publish = self.histogram("publish_seconds", "Time to publish a step.")
         self._lag = self.gauge("lag_messages", "Offsets not yet read.", "topic")
         self._last_step = self.gauge("last_step_timestamp_seconds", "Unix time of this process's last step, or 0.")
@@ -115,6 +117,9 @@ class Matching(Vitals):
             "proved": self.counter("components_proved", "Components with a proof, global or restricted."),
             "restricted": self.counter("components_restricted", "Of those, the ones whose proof is restricted."),
             **{name: contests.labels(name) for name in ("by_bound", "by_assignment", "by_program", "unopposed")},
+            "corrected": self.counter("detections_corrected", "Detections whose place a changed copy took."),
+            "withdrawn": self.counter("detections_withdrawn", "Stored detections that were taken out."),
+            "cut": self.cut,
             "moved": self.counter("detections_moved", "Stored detections that changed object."),
         }
         self._solve = self.histogram("solve_seconds", "Time to solve and commit a step.")
@@ -164,6 +169,16 @@ class Metrics(Matching):
     def __init__(self, control: Control, stall_seconds: float) -> None:
         super().__init__(control, stall_seconds)
         self._outbox = self.gauge("outbox_bytes", "Events and rejects committed and not yet published.")
+        self._up = self.gauge("source_up", "1 while nothing holds up a named source, or the control topic.", "source")
+        self._read = self.counter("source_messages", "Kafka messages read from each of those.", "source")
+
+    def reading(self, streams: Sequence[Stream], messages: Mapping[str, int]) -> None:
+        for stream in (own for own in streams if own.name):
+            self._up.labels(stream.name).set(stream.is_up)
+            self._read.labels(stream.name).inc(messages.get(stream.name, 0))
+        # Alerts that wait on a cluster which is down are no stall.
+        if not any(own.is_up and any(own.lag.values()) for own in streams):
+            self._flowing_at = time.monotonic()
 
     def started(self, store: Store, lag: Mapping[str, int]) -> None:
         self._outbox.set(store.outbox_bytes())

@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Any
 
 from confluent_kafka import KafkaError, KafkaException
 
-from stream_xmatch._events.delivery import Sink, warn_of_gap
+from stream_xmatch._events.delivery import ANSWERS_TOPIC, Sink, warn_of_gap
 from stream_xmatch._events.summaries import Summaries
 from stream_xmatch._run.kafka import wire
 from stream_xmatch._run.kafka.cluster import Cluster
 from stream_xmatch._run.kafka.ledger import Ledger, Written
 from stream_xmatch._run.kafka.objects import ObjectsTopic
-from stream_xmatch._run.kafka.outlets import EventsOutlet, Outlet, RejectsOutlet
+from stream_xmatch._run.kafka.outlets import AnswersOutlet, EventsOutlet, Outlet, RejectsOutlet
 from stream_xmatch._run.kafka.scan import last_messages
 from stream_xmatch._run.kafka.topics import Partition, partitions_of
 from stream_xmatch._run.kafka.transactions import Transactor
@@ -46,6 +46,7 @@ class Publisher(Sink):
         registry: str | None = None,
         dead_letter_topic: str | None = None,
         objects_topic: str | None = None,
+        matches_topic: str | None = None,
     ) -> None:
         self.cluster = cluster
         self._store = store
@@ -66,7 +67,8 @@ class Publisher(Sink):
         for name in filter(None, (topic, dead_letter_topic)):
             cluster.needs(name, "Read", "Write")  # only a restart reads, and that is too late to find out
         self._objects = ObjectsTopic(cluster, objects_topic, form, registry, self._remember) if objects_topic else None
-        self._objects_used = False
+        self._answers = AnswersOutlet(cluster, matches_topic, form, registry, self._remember) if matches_topic else None
+        self.takes_answers, self._objects_used = bool(matches_topic), False
         self._mirrored = store.position(_OBJECTS)  # the objects topic that is up to date, and its last sequence
 
     def _remember(self, name: str, value: Any) -> Any:
@@ -89,7 +91,9 @@ class Publisher(Sink):
             log.warning("without --objects-topic, topic %s falls behind. A run that names it again fills it anew", name)
         if not objects or not self._mirrored or self._mirrored["topic"] != objects.mark:
             self._mirrored = None
-        return {_OBJECTS: self._mirrored}
+        if not self._answers and (name := self._store.position(ANSWERS_TOPIC)):
+            log.warning("without --matches-topic, topic %s lacks the answers of this run", name)
+        return {_OBJECTS: self._mirrored, ANSWERS_TOPIC: self._answers and self._answers.name}
 
     def catch_up(self) -> dict[str, Any]:
         objects, last = self._objects, self._store.totals.events
@@ -174,6 +178,8 @@ class Publisher(Sink):
             outlets.append(self._objects)
         if self._rejects and entry.rejects and not (self._rejects_in_doubt and self._has_arrived(self._rejects, entry)):
             outlets.append(self._rejects)
+        if self._answers and len(entry.answers):  # even if they may have arrived, since a copy of the last does no harm
+            outlets.append(self._answers)
         self._rejects_in_doubt = False
         if missing or outlets:
             with self._transaction(producer):

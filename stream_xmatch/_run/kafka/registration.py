@@ -1,4 +1,4 @@
-"""Registers the event schema with a Confluent-compatible schema registry."""
+"""Registers the schema of events or of answers with a Confluent-compatible schema registry."""
 
 import json
 import urllib.parse
@@ -6,12 +6,13 @@ import urllib.parse
 from stream_xmatch._base.control import Control
 from stream_xmatch._base.errors import SettingsError
 from stream_xmatch._base.http import NoResponse, Server
+from stream_xmatch._base.schemas import EVENT
 from stream_xmatch._events.formats import schema_text
 
 _SUBJECT = "the events' schema registry"
 
 
-def register_schema(url: str, topic: str, control: Control) -> int:
+def register_schema(url: str, topic: str, control: Control, name: str = EVENT) -> int:
     """The schema's id under the subject TOPIC-value. A user and password in the URL are sent, and never shown."""
     try:
         parts = urllib.parse.urlsplit(url)
@@ -24,7 +25,7 @@ def register_schema(url: str, topic: str, control: Control) -> int:
     while True:
         try:
             response = server.request(
-                f"subjects/{topic}-value/versions", json.dumps({"schema": schema_text()}).encode()
+                f"subjects/{topic}-value/versions", json.dumps({"schema": schema_text(name)}).encode()
             )
         except NoResponse as error:
             control.wait(_SUBJECT, f"{server.base}: {error}", 1.0)

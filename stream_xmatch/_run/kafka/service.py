@@ -6,9 +6,8 @@ import time
 from stream_xmatch._core.solve.program import load_solver
 from stream_xmatch._engine.engine import Engine
 from stream_xmatch._events.delivery import Delivery
-from stream_xmatch._run.kafka.batching import Batcher
 from stream_xmatch._run.kafka.metrics import Metrics
-from stream_xmatch._run.kafka.source import Source
+from stream_xmatch._run.kafka.streams import Streams
 from stream_xmatch._run.kafka.watch import Watch
 from stream_xmatch._store.store import Store
 
@@ -29,49 +28,36 @@ def _mend(engine: Engine, delivery: Delivery, metrics: Metrics) -> None:
             return
 
 
-def serve(
-    store: Store,
-    engine: Engine,
-    source: Source,
-    batcher: Batcher,
-    delivery: Delivery,
-    watches: list[Watch],
-    metrics: Metrics,
-) -> None:
-    """Runs until a stop is requested, or until the source is at its end."""
+def serve(store: Store, engine: Engine, streams: Streams, delivery: Delivery, watch: Watch, metrics: Metrics) -> None:
+    """Runs until a stop is requested, or until every stream is at its end."""
     control = metrics.control
     reported_at, reported = time.monotonic(), 0
-    # Where reading starts is stored at once, so that a restart cannot skip ahead.
-    store.acknowledge(0, source.first_positions(), sync=True)
-    metrics.started(store, source.lag())
+    metrics.started(store, streams.lag())
     _mend(engine, delivery, metrics)
-    while not control.signal and not source.at_end():
+    while not control.signal and not streams.at_end():
         # 1. Read. A crash loses nothing: the stored offsets have not moved.
-        gathered = batcher.gather()
-        positions = source.new_positions()
-        if gathered.messages:
+        reading, counts = streams.read()
+        if gathered := reading.gathered:
             # 2. Commit the state, the offsets and the outbox entry in one synced write.
             began = time.monotonic()
-            step = engine.step(gathered.batch, positions=positions, received_at_ms=gathered.received_at_ms)
+            step = engine.step(gathered.batch, positions=reading.positions, received_at_ms=gathered.received_at_ms)
             committed = time.monotonic()
             metrics.committed(store, step.counters, step.entry.rejects, gathered.messages, committed - began)
             # 3. Publish the entry in one transaction, then drop it from the outbox.
             delivery.send(step.entry)
             metrics.published(store, time.monotonic() - committed, gathered.received_at_ms)
             _mend(engine, delivery, metrics)
-        elif positions:
-            store.acknowledge(0, positions)
+        elif reading.positions:
+            store.acknowledge(0, reading.positions, sync=True)
         else:
             load_solver()  # now, or the first contested alert would wait for it
-        source.report()
-        lag = source.lag()
-        metrics.looked(store, lag)
+        metrics.looked(store, lag := streams.lag())
+        metrics.reading(streams.all, counts)
         control.beat()
-        for watch in watches:
-            if not control.signal:
-                watch.run()
+        if not control.signal:
+            watch.run()
         if control.last_beat - reported_at > _REPORT_SECONDS and engine.counters.received > reported:
             counts = {"detections": engine.counters.received - reported, "lag": sum(lag.values())}
             log.info("%(detections)d more detections; lag %(lag)d", counts, extra={"fields": counts})
             reported_at, reported = control.last_beat, engine.counters.received
-    source.report(at_once=True)
+    streams.report()

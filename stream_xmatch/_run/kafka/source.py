@@ -96,17 +96,20 @@ def why_not_held(offset: int, held: range, has_marks: bool) -> str:
 
 
 class Source:
-    def __init__(self, cluster: Cluster, store: Store, subscription: Subscription) -> None:
+    def __init__(self, cluster: Cluster, store: Store, subscription: Subscription, name: str = "") -> None:
+        """It uses the store only here. Each `name` has positions of its own."""
+        self._label = f"source {name}:" if name else ""
+        prefix = self._label + _PREFIX
         self._cluster = cluster
         self._subscription = subscription
-        self._saved: dict[str, Any] = {name.removeprefix(_PREFIX): v for name, v in store.positions(_PREFIX).items()}
+        self._saved: dict[str, Any] = {key.removeprefix(prefix): v for key, v in store.positions(prefix).items()}
         self._topics = TopicTracker()
         self._offsets: dict[Partition, int] = {}  # the next to read
         self._ends: dict[Partition, int] = {}
         self._goal: dict[Partition, int] = {}  # for --stop-at-end
         self._to_report: set[str] = set()
         self._reported_at = 0.0
-        self._first_found: dict[str, list[str]] = store.position(_FIRST_FOUND) or {}
+        self._first_found: dict[str, list[str]] = store.position(self._label + _FIRST_FOUND) or {}
         self._starting, self._first_run = True, not self._saved and not self._first_found
         self.reader = Reader(cluster, {"group.id": f"stream-xmatch-{store.id}"}, self._overtaken)
 
@@ -223,10 +226,10 @@ class Source:
         changed = {name: position for name, position in now.items() if position != self._saved.get(name)}
         self._saved = {name: position for name, position in {**self._saved, **changed}.items() if position}
         self._to_report |= changed.keys()
-        return {_PREFIX + name: position for name, position in changed.items()}
+        return {self._label + _PREFIX + name: position for name, position in changed.items()}
 
     def first_positions(self) -> dict[str, Any]:
-        return {**self.new_positions(), _FIRST_FOUND: self._first_found}
+        return {**self.new_positions(), self._label + _FIRST_FOUND: self._first_found}
 
     def report(self, at_once: bool = False) -> None:
         """Copies the stored offsets to the consumer group, for tools that watch lag. They are never read back."""

@@ -1,4 +1,4 @@
-"""Events and rejects as Kafka messages."""
+"""Events, answers and rejects as Kafka messages."""
 
 import hashlib
 import struct
@@ -11,8 +11,9 @@ import orjson
 
 from stream_xmatch._base.arrays import Ints
 from stream_xmatch._base.errors import InputError
+from stream_xmatch._base.schemas import EVENT
 from stream_xmatch._core.detections import Reject
-from stream_xmatch._core.events import EventBlock
+from stream_xmatch._core.events import AnswerBlock, EventBlock, pieces_of
 from stream_xmatch._events import formats
 from stream_xmatch._events.decode import Event, decode_event
 from stream_xmatch._events.versions import as_current
@@ -43,18 +44,20 @@ def object_keys(ids: Ints) -> list[bytes]:
     return [b"%d" % number for number in ids.tolist()]
 
 
-def event_headers(store_id: str, form: str) -> Headers:
-    return [(STORE, store_id.encode()), (SCHEMA, formats.schema_fingerprint().encode()), (FORMAT, form.encode())]
+def event_headers(store_id: str, form: str, name: str = EVENT) -> Headers:
+    return [
+        (STORE, store_id.encode()),
+        (SCHEMA, formats.schema_fingerprint(name=name).encode()),
+        (FORMAT, form.encode()),
+    ]
 
 
-def event_values(events: EventBlock, form: str, schema_id: int) -> list[bytes]:
-    events = as_current(events)
+def event_values(block: EventBlock | AnswerBlock, form: str, schema_id: int) -> list[bytes]:
+    block = as_current(block) if isinstance(block, EventBlock) else block
     if form == "json":
-        return formats.json_bodies(events)
-    if form == "confluent":
-        frame = struct.pack(">bI", 0, schema_id)
-        return [frame + body for body in events.bodies()]
-    return events.bodies()
+        return formats.json_bodies(block)
+    bodies, frame = pieces_of(block.data, block.bounds), struct.pack(">bI", 0, schema_id)
+    return [frame + body for body in bodies] if form == "confluent" else bodies
 
 
 def header(message: Any, name: str) -> str | None:

@@ -6,9 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from stream_xmatch._base.arrays import Array, Bools, Groups, Ints, find, runs
-from stream_xmatch._core.detections import Batch, Reject
-from stream_xmatch._core.photometry import has_flux, photometry_in
+from stream_xmatch._base.arrays import Array, Bools, Groups, Ints, find, join, runs
+from stream_xmatch._core.detections import WITHDRAWN, Batch, Reject
 from stream_xmatch._core.records import ROW, TEXT_ID
 from stream_xmatch._core.settings import Settings
 from stream_xmatch._engine import points
@@ -17,6 +16,7 @@ from stream_xmatch._engine.counters import Counters
 from stream_xmatch._engine.repeats import admit
 from stream_xmatch._engine.screening import Screened
 from stream_xmatch._store.index import fingerprints
+from stream_xmatch._store.members import places_among
 from stream_xmatch._store.names import Names, namespace
 from stream_xmatch._store.series import Source, sources_of
 from stream_xmatch._store.store import Totals
@@ -69,10 +69,10 @@ class _Lookup:
         self.found: Bools = self.numbers >= 0
 
     def fingerprints(self, rows: Ints) -> Array:
-        return fingerprints(self._kept.take(self.numbers[rows]))
+        return fingerprints(self.rows(rows))
 
-    def have_flux(self, rows: Ints) -> Bools:
-        return has_flux(self._kept.take(self.numbers[rows]))
+    def rows(self, rows: Ints) -> Array:
+        return self._kept.take(self.numbers[rows])
 
     def add(self, new: Ints) -> None:
         """They are kept next, in this order."""
@@ -88,6 +88,7 @@ class Intake:
         self._room = np.empty(0, ROW)
         self._places: list[Ints] = []
         self.points = 0
+        self._withdrawn: list[Array] = []
         self._series: set[points.Name] = set()
         self._sources: tuple[int, set[Source]] = 0, set()  # those of the first rows, and how many rows that is
         self._ids: defaultdict[int, _Ids] = defaultdict(_Ids)
@@ -99,11 +100,15 @@ class Intake:
         whole_trace, batch = batch.trace, parted.detections
         screened = Screened(self.model, self.names, batch, self._calibration)
         self.model = screened.model
+        if (is_withdrawn := screened.flags & WITHDRAWN != 0).any():
+            screened.set_aside(np.flatnonzero(is_withdrawn), "withdrawn", lambda _: "its survey has withdrawn it")
+            self._withdrawn.append(screened.rows.compress(is_withdrawn))
+            screened.leave_out(is_withdrawn)
         rows, lookup = screened.rows, _Lookup(self._ids, self._room[: self.counters.stored], screened.rows)
-        admitted = admit(screened, lookup)
-        new, late = admitted.new, admitted.late_fluxes
-        lookup.add(new)
-        photometry_in(self._room)[lookup.numbers[late]] = photometry_in(rows)[late]
+        admitted = admit(screened, lookup, lookup.rows)
+        lookup.add(new := admitted.new)
+        self._room.put(lookup.numbers[admitted.revised], admitted.revisions)
+        self.names.note_columns(admitted.revisions)
         kept = self._append(rows if len(new) == len(rows) else rows.take(new))
         kept["exposure"] = self.names.exposures_of(kept, np.arange(len(kept)))
         self.names.note_columns(kept)
@@ -143,7 +148,12 @@ class Intake:
         """The rows in the order given, and the place of each among all the detections that were given."""
         self._ids.clear()
         places, self._places = np.concatenate([np.empty(0, np.int64), *self._places]), []
-        return self._room[: self.counters.stored], places
+        rows = self._room[: self.counters.stored]
+        if self._withdrawn:  # of which an earlier copy did not know
+            stands = places_among(join(self._withdrawn, ROW), rows) < 0
+            rows, places = rows.compress(stands), places[stands]
+            self.counters.stored, self.counters.known = len(rows), self.counters.known + int((~stands).sum())
+        return rows, places
 
     def trace(self, place: int) -> tuple[str, bytes] | None:
         """Where a detection came from, and its bytes, if those were kept."""

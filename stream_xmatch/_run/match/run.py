@@ -8,13 +8,13 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
-from stream_xmatch._base.arrays import Array, Ints, join
+from stream_xmatch._base.arrays import Array, Ints, find, join
 from stream_xmatch._base.errors import InputError
 from stream_xmatch._base.heap import return_freed_memory
 from stream_xmatch._base.limits import MAX_CROWDED_ROWS
 from stream_xmatch._base.threads import in_threads
 from stream_xmatch._core.detections import Batch, Reject
-from stream_xmatch._core.records import OBJECT
+from stream_xmatch._core.records import HAS_ALIAS, OBJECT
 from stream_xmatch._core.settings import Settings
 from stream_xmatch._engine.astrometry.registration import OffsetWatch
 from stream_xmatch._engine.astrometry.whole import learn_and_register
@@ -32,6 +32,7 @@ from stream_xmatch._run.match.partition import Partition
 from stream_xmatch._run.match.parts import independent_parts
 from stream_xmatch._run.match.reading import catalog_pieces, options_for
 from stream_xmatch._run.match.suspects import Origin, warn_of_suspects
+from stream_xmatch._store.aliases import Aliases, aliases_among
 from stream_xmatch._store.tables import detection_table, object_table
 
 log = logging.getLogger(__name__)
@@ -114,7 +115,9 @@ class Run:
         def solve(numbers: Ints) -> tuple[Matched, pa.Table]:
             part = match_at_once(intake.model, intake.names, rows, numbers, self._budget, offsets)
             sample = part.objects[:: len(part.objects) * len(parts) // _SAMPLE_OBJECTS + 1].copy()
-            return replace(part, objects=sample), object_table(intake, part.objects)
+            return replace(part, objects=sample), object_table(
+                intake, part.objects, aliases=_aliases(rows, numbers, part)
+            )
 
         parts, watch = independent_parts(rows, intake.model) if len(rows) else [], ScatterWatch()
         offsets = OffsetWatch()
@@ -140,6 +143,13 @@ class Run:
                 yield piece.batch
             if empty and not self.read.survey:
                 self._origins.setdefault(catalog.name, Origin(catalog.label, {}))
+
+
+def _aliases(rows: Array, numbers: Ints, part: Matched) -> Aliases:
+    named = rows.take(numbers[rows["flags"][numbers] & HAS_ALIAS != 0])
+    order = np.argsort(part.objects["id"]) if len(named) else numbers[:0]
+    at = find(part.objects["id"][order], named["object"])
+    return aliases_among(named.compress(at >= 0), order[at[at >= 0]], len(part.objects))
 
 
 def _rejects(refusal: Refusal, intake: Intake, rows: Array, places: Ints) -> Iterator[Reject]:

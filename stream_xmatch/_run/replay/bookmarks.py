@@ -47,7 +47,7 @@ def options_digest(read: ReadOptions) -> str:
     options = read.survey, read.with_history, sorted(read.columns.items()), read.sigma, list(read.table)
     later: list[object] = [value for value in (read.epoch, read.frame, read.error_kind) if value is not None]
     table = read.exposure_table and hashlib.sha256(read.exposure_table.read_bytes()).hexdigest()
-    later += filter(None, (read.surveys, read.carry, read.forced, read.zero_point, table))
+    later += filter(None, (read.surveys, read.carry, read.forced, read.zero_point, table, read.replaces and "replaces"))
     return short_digest((*options, *later))  # so that the digests in older stores still match
 
 

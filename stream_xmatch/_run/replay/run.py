@@ -10,6 +10,8 @@ from stream_xmatch._base.control import Control, Stopped
 from stream_xmatch._core.detections import Batch
 from stream_xmatch._core.settings import Settings
 from stream_xmatch._engine.engine import Engine
+from stream_xmatch._engine.repeats import CORRECTION
+from stream_xmatch._events.answers import Context
 from stream_xmatch._events.delivery import Delivery
 from stream_xmatch._io.batches import join_batches
 from stream_xmatch._io.options import ReadOptions
@@ -33,8 +35,10 @@ class Outcome:
 
 
 class Replay:
-    def __init__(self, store: Store, settings: Settings, delivery: Delivery, control: Control) -> None:
-        self.engine = Engine(store, settings, keep_events=delivery.keep_events, will_prove=True)
+    def __init__(
+        self, store: Store, settings: Settings, delivery: Delivery, control: Control, context: Context | None = None
+    ) -> None:
+        self.engine = Engine.feeding(delivery, store, settings, context=context, will_prove=True)
         self.outcome = Outcome()
         self._store = store
         self._delivery = delivery
@@ -93,6 +97,10 @@ class Replay:
             batch = join_batches([_counted(file, part) for file, part in load.parts])
             step = self.engine.step(batch, positions=load.positions, before_commit=self._await_delivery, sync=False)
             self.outcome.reasons.add(step.entry.rejects)
+            # A file of corrections that lacks --replace is warned of, but is no failure.
+            if changed := [reject.origin for reject in step.entry.rejects if reject.reason == CORRECTION]:
+                for file, _ in load.parts:
+                    file.usable += any(origin.startswith(str(file.path)) for origin in changed)
             self._sending = pool.submit(self._deliver, step.entry)
             if not self._checked and step.counters.stored:
                 self._checked = True

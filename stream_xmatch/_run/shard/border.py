@@ -12,12 +12,10 @@ import numpy as np
 from stream_xmatch._base.arrays import Array, Bools, Floats, Groups, Ints, distinct, join, offsets, runs
 from stream_xmatch._core.detections import SOLAR_SYSTEM
 from stream_xmatch._core.objective import place
-from stream_xmatch._core.photometry import photometry_in
-from stream_xmatch._core.records import DUPLICATE, OBJECT
+from stream_xmatch._core.records import OBJECT, ROW
 from stream_xmatch._core.sky import vectors_of
 from stream_xmatch._core.solve.links import Bundles, overlaps
 from stream_xmatch._engine.admission import Admission
-from stream_xmatch._engine.amendment import late_photometry
 from stream_xmatch._engine.counters import Counters
 from stream_xmatch._engine.density import Estimate, load_enough
 from stream_xmatch._engine.duplicates import redo_duplicates_near
@@ -30,6 +28,7 @@ from stream_xmatch._store.index import forget
 from stream_xmatch._store.store import Transaction
 
 Mail = list[tuple[int, bytes]]
+_NONE_LAST = 1 << 32  # in place of packed densities: none, and sorted after any
 
 
 def _spread(work: WorkingSet, discs: Array, taken: Bools) -> tuple[Bools, Ints]:
@@ -113,23 +112,24 @@ class TileBorder:
         forwarded = np.zeros(len(admission.rows), bool)
         forwarded[rows] = leaving[bundles.of]
         densities = _densities_at(work, bundles.vectors[:, bundles.of[leaving[bundles.of]]])
-        self._hand_over(txn, work, slots, admission.late_fluxes)
-        sent, detections = admission.rows.compress(forwarded), admission.withdraw(forwarded)
+        detections, sent = admission.send_away(forwarded, self._hand_over(txn, work, slots))
+        # Repeats go last, so that none overtakes the row that it repeats.
+        densities = np.append(densities, np.full(len(sent) - len(densities), _NONE_LAST))
         for alike in Groups.by(densities):
-            batches = shard_messages.encode_batches(detections[alike], sent.take(alike), int(densities[alike[0]]))
+            batches = shard_messages.encode_batches(
+                detections[alike], sent.take(alike), int(densities[alike[0]]) % _NONE_LAST
+            )
             self.mail.extend((self._tiling.seam, batch) for batch in batches)
         for partition in distinct(neighbour).tolist():
             self.mail.append((partition, shard_messages.encode_claim(new.take(crossing[neighbour == partition]))))
         counters.forwarded, counters.handed_over = len(detections), len(slots)
 
-    def _hand_over(self, txn: Transaction, work: WritableSet, slots: Ints, late_fluxes: Array) -> None:
+    def _hand_over(self, txn: Transaction, work: WritableSet, slots: Ints) -> Array:
+        """Returns their rows."""
         if not len(slots):
-            return
+            return np.empty(0, ROW)
         objects = work.objects.take(slots)
         rows, index = work.history(slots)
-        if len(late_fluxes):
-            repeated, photometry = late_photometry(rows, late_fluxes)
-            photometry_in(rows)[repeated] = photometry
         rows, starts = rows.take(np.argsort(index, kind="stable")), offsets(objects["members"])
         bounds = runs(starts[:-1] // shard_messages.BATCH_ROWS).tolist()
         for first, end in pairwise(bounds):
@@ -142,6 +142,7 @@ class TileBorder:
         txn.totals.departed += len(slots)
         txn.totals.objects -= len(slots)
         txn.totals.detections -= len(rows)
+        return rows
 
 
 class SeamBorder:
@@ -159,7 +160,7 @@ class SeamBorder:
         rows, source = admission.adopt()
         for name in ("runner_up", "probability", "runner_up_probability"):
             rows[name] = members[name][source]
-        rows["flags"] |= members["duplicate"][source] * np.uint16(DUPLICATE)
+        rows["flags"] |= shard_messages.flags_of(members)[source]
         slots = work.adopt(objects, rows, np.repeat(np.arange(len(heads)), heads["members"])[source])
         redo_duplicates_near(work, slots)
         # An object's steps must keep rising when it changes owner.

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from stream_xmatch._base.arrays import join
+from stream_xmatch._base.arrays import Groups, join
 from stream_xmatch._base.errors import StoreError
+from stream_xmatch._core.detections import Detections
 from stream_xmatch._engine.calibration import Calibration
 from stream_xmatch._engine.engine import Border, Engine, Step
+from stream_xmatch._events.answers import Context
 from stream_xmatch._io.alerts.messages import MessageDecoder
 from stream_xmatch._io.options import ReadOptions
 from stream_xmatch._run.shard import shard_messages
@@ -35,12 +37,23 @@ class Prepared:
 
 
 class Shard:
-    def __init__(self, store: Store, tiling: Tiling, partition: int, calibration: Calibration) -> None:
+    def __init__(
+        self,
+        store: Store,
+        tiling: Tiling,
+        partition: int,
+        calibration: Calibration,
+        *,
+        keep_answers: bool = False,
+        context: Context | None = None,
+    ) -> None:
         if store.totals.steps and (store.totals.partition, store.totals.partitions) != (partition, tiling.partitions):
             raise StoreError(f"the store at {store.path} is not partition {partition} of {tiling.partitions}")
         self.store, self._tiling, self._partition = store, tiling, partition
         self._calibration, self._has_news = calibration, False
-        self._engine = Engine(store, replace(calibration, agree=self._agree), sharded=True)
+        self._engine = Engine(
+            store, replace(calibration, agree=self._agree), sharded=True, keep_answers=keep_answers, context=context
+        )
         self._decoder = MessageDecoder(ReadOptions())
 
     def _agree(self, name: str, value: Any) -> Any:
@@ -63,6 +76,8 @@ class Shard:
             step, mail = self._match(txn, own, origin, received_at_ms)
             if step.unannounced and self._partition != self._tiling.seam:  # which has their objects, if any store does
                 mail += [(self._tiling.seam, batch) for batch in shard_messages.encode_batches(step.unannounced)]
+            if step.evicted:  # this partition's last answer may have come after that of the correction
+                mail += self._sent_home(step.evicted)
             if txn.totals.mending:  # while this waits, no worker takes the sky for finished
                 mail.append((self._partition, shard_messages.NOTHING))
         if self._has_news and txn.model.edition > 2:
@@ -71,12 +86,17 @@ class Shard:
             ]
         return Prepared(used, step, mail + claims_after(txn, step.grown, self._tiling, self._partition), txn)
 
+    def _sent_home(self, detections: Detections) -> Mail:
+        home = self._tiling.home(detections.ra, detections.dec)
+        parts = ((int(home[rows[0]]), detections[rows]) for rows in Groups.by(home))
+        return [(partition, batch) for partition, own in parts for batch in shard_messages.encode_batches(own)]
+
     def _match(
         self, txn: Transaction, messages: Sequence[bytes], origin: Callable[[int], str], received_at_ms: int | None
     ) -> tuple[Step, Mail]:
         adopting, used = messages[0].startswith(shard_messages.HANDOVER), len(messages)
         claims = [i for i in range(used) if messages[i].startswith(shard_messages.CLAIM)]
-        others = [i for i in range(used) if not messages[i].startswith(shard_messages.CLAIM)]
+        others = [i for i in range(used) if not messages[i].startswith((shard_messages.CLAIM, shard_messages.NOTICES))]
         payloads, mail = [messages[i] for i in others], Mail()
         border: Border | None = None
         if adopting:
@@ -92,6 +112,11 @@ class Shard:
         densities = np.array([own.densities for own in told], np.int64)[piece.detection_records]
         offsets = shard_messages.offsets_of(told, piece.detection_records)
         batch = replace(piece.batch, densities=densities, offsets=offsets)
+        if notices := [
+            own.removeprefix(shard_messages.NOTICES) for own in messages if own.startswith(shard_messages.NOTICES)
+        ]:
+            noticed = self._decoder.decode(notices, lambda _: "a notice between partitions")
+            batch = replace(batch, notices=noticed.detections, rejects=[*batch.rejects, *noticed.rejects])
         if adopting and batch.rejects:
             raise StoreError(f"the hand-over at {batch.rejects[0].origin} is damaged: {batch.rejects[0].reason}")
         return self._engine.prepare(txn, batch, received_at_ms, border=border, published=adopting), mail

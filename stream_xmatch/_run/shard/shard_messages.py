@@ -2,7 +2,8 @@
 
 A claim tells a tile that discs of its sky belong to the seam. A hand-over gives the seam whole objects, as they
 were last published. A batch for the seam may come with the densities that the tile has learnt there, and with its
-detections' offsets. News tells a partition that the layout has a new record. All may wait in a topic across an upgrade,
+detections' offsets. News tells a partition that the layout has a new record.
+Notices tell every partition of withdrawals and corrections. All may wait in a topic across an upgrade,
 so their first bytes carry a version.
 """
 
@@ -16,23 +17,23 @@ import numpy as np
 
 from stream_xmatch._base.arrays import Array, Groups, Ints, runs
 from stream_xmatch._base.errors import StoreError
-from stream_xmatch._core.detections import SOLAR_SYSTEM, TAI, Detections
-from stream_xmatch._core.ids import INTEGER, MISSING, TEXT, Ids
-from stream_xmatch._core.photometry import photometry_in
-from stream_xmatch._core.records import DUPLICATE, HAS_ALIAS, TEXT_ALIAS, TEXT_EXPOSURE, TEXT_ID
+from stream_xmatch._core.detections import Detections
+from stream_xmatch._core.records import DUPLICATE, FOUNDER, IS_BODY
 from stream_xmatch._core.settings import Model
-from stream_xmatch._core.sky import quoted_motions
 from stream_xmatch._engine.density import Densities
 from stream_xmatch._io.alerts.compact import encode_batch
 from stream_xmatch._run.shard.ceded import DISC
+from stream_xmatch._store.members import detections_of
 from stream_xmatch._store.names import Names
 from stream_xmatch._store.unpacking import Unpacker
 
 CLAIM, HANDOVER, WITH_DENSITY, WITH_OFFSETS, NEWS = b"SXC1", b"SXH1", b"SXD1", b"SXO1", b"SXN1"
+NOTICES = b"SXW1"  # a batch follows
 NOTHING = CLAIM  # of no discs. A step of it marks a new store as its partition's.
 _HEADER = struct.Struct("<4sqqq")  # kind, the sender's step, objects, detections
 _OBJECT = np.dtype([("id", "<i8"), ("version", "<u4"), ("members", "<i4"), ("flags", "u1"), ("path", "u1")])
-_MEMBER = np.dtype([("runner_up", "<i8"), ("probability", "<f4"), ("runner_up_probability", "<f4"), ("duplicate", "?")])
+_MEMBER = np.dtype([("runner_up", "<i8"), ("probability", "<f4"), ("runner_up_probability", "<f4"), ("marks", "u1")])
+_MARKS = {1: DUPLICATE, 2: FOUNDER, 4: IS_BODY}  # the flag of a row that each bit of `marks` stands for
 _DENSITY = struct.Struct("<4si")  # kind, packed densities; a batch follows
 _OFFSETS = struct.Struct("<4si")  # kind, detections; their offsets and a batch follow
 _OFFSET = np.dtype([("east", "<f4"), ("north", "<f4")])
@@ -96,40 +97,6 @@ def decode_claim(shard_message: bytes) -> Array:
     return np.frombuffer(shard_message, DISC, offset=len(CLAIM))
 
 
-def _ids(rows: Array, name: str, text_flag: int, names: Names, present: Array | bool = True) -> Ids:
-    is_text = rows["flags"] & text_flag != 0
-    kinds = np.where(present, np.where(is_text, TEXT, INTEGER), MISSING).astype(np.uint8)
-    text = None
-    if is_text.any():
-        text = np.full(len(rows), None, object)
-        text[is_text] = [value.decode() for value in names.decode(rows[name][is_text])]
-    return Ids(kinds, np.where(is_text, 0, rows[name]), text)
-
-
-def _carried(rows: Array, names: Names) -> Ids:
-    codes = rows["carried"]
-    if not codes.any():
-        return Ids.missing(len(rows))
-    texts = iter(names.decode(codes[codes > 0]))
-    return Ids.from_values(next(texts).decode() if code else None for code in codes)
-
-
-def detections_of(rows: Array, model: Model, names: Names) -> Detections:
-    """Stored rows as they came, free of one store's numbering."""
-    return Detections(
-        tuple(model.surveys),
-        rows["survey"].astype(np.int64),
-        _ids(rows, "id", TEXT_ID, names),
-        _ids(rows, "exposure_id", TEXT_EXPOSURE, names),
-        _ids(rows, "alias", TEXT_ALIAS, names, rows["flags"] & HAS_ALIAS != 0),
-        **{name: rows[name].copy() for name in ("ra", "dec", "ra_err", "dec_err", "corr", "mjd")},
-        flags=(rows["flags"] & (SOLAR_SYSTEM | TAI)).astype(np.uint8),
-        motion=quoted_motions(rows),
-        photometry=photometry_in(rows).copy(),
-        carried=_carried(rows, names),
-    )
-
-
 def encode_handover(step: int, objects: Array, rows: Array, model: Model, names: Names) -> bytes:
     """`rows` are the members of each object in turn."""
     heads, members = np.empty(len(objects), _OBJECT), np.empty(len(rows), _MEMBER)
@@ -137,7 +104,7 @@ def encode_handover(step: int, objects: Array, rows: Array, model: Model, names:
         heads[name] = objects[name]
     for name in ("runner_up", "probability", "runner_up_probability"):
         members[name] = rows[name]
-    members["duplicate"] = rows["flags"] & DUPLICATE != 0
+    members["marks"] = sum(bit * (rows["flags"] & flag != 0) for bit, flag in _MARKS.items())
     header = _HEADER.pack(HANDOVER, step, len(objects), len(rows))
     batches, owner = [], np.repeat(np.arange(len(objects)), objects["members"])
     densities = Densities(objects["density"], objects["pairing"]).packed()[owner]
@@ -145,6 +112,10 @@ def encode_handover(step: int, objects: Array, rows: Array, model: Model, names:
         own = encode_batches(detections_of(rows[first:end], model, names), rows[first:end], int(densities[first]))
         batches += [_LENGTH.pack(len(batch)) + batch for batch in own]
     return b"".join([header, heads.tobytes(), members.tobytes(), *batches])
+
+
+def flags_of(members: Array) -> Array:
+    return np.asarray(sum(flag * (members["marks"] & bit != 0) for bit, flag in _MARKS.items()), np.uint16)
 
 
 @dataclass(frozen=True)

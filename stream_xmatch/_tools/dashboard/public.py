@@ -8,11 +8,13 @@ from typing import Any
 import pyarrow as pa
 
 from stream_xmatch._base.errors import InputError
+from stream_xmatch._events.answers import Context
 from stream_xmatch._io.writers.tables import write_stream
 from stream_xmatch._io.writers.votable import write_votable
 from stream_xmatch._store.queries import Cone
 from stream_xmatch._store.store import Store
 from stream_xmatch._tools.dashboard.cone_search import error_reply, table_reply
+from stream_xmatch._tools.dashboard.matches import matches
 from stream_xmatch._tools.dashboard.replies import VOTABLE, BadRequest, Query, Reply, csv_reply, json_reply, number
 from stream_xmatch._tools.inspect.lookup import cone_table, light_curve_table, objects_table, resolve
 from stream_xmatch._tools.inspect.report import records
@@ -24,6 +26,7 @@ Stores = Sequence[Store]
 class Limits:
     radius_arcsec: float
     rows: int
+    context: Context | None = None
 
 
 class NotFound(Exception):
@@ -103,6 +106,7 @@ ROUTES: dict[str, Callable[[Stores, Query, Limits], Reply]] = {
     "/v1/cone": _cone,
     "/v1/object": _object,
     "/v1/light-curve": _light_curve,
+    "/v1/matches": lambda stores, query, limits: matches(stores, query, limits.rows, limits.context),
     "/scs": _cone_search,
 }
 

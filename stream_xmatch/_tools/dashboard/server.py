@@ -1,4 +1,4 @@
-"""The HTTP server. It answers GET and HEAD, and only under names that it expects."""
+"""The HTTP server. It only reads, and answers only under names that it expects."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ _LIMITS: dict[str, Any] = {
     "connection_limit": 200,
     "channel_timeout": 30,
     "max_request_header_size": 32 << 10,
-    "max_request_body_size": 1 << 10,
+    "max_request_body_size": 4 << 20,
     "asyncore_use_poll": True,  # a large store holds more files open than `select` can number
 }
 _HEADERS = {
@@ -79,11 +79,15 @@ class _Application:
         return [] if environ["REQUEST_METHOD"] == "HEAD" else [reply.body]
 
     def _answer(self, environ: dict[str, Any]) -> Reply:
-        if environ["REQUEST_METHOD"] not in ("GET", "HEAD"):
+        is_posted = (environ["REQUEST_METHOD"], environ["PATH_INFO"]) == ("POST", "/v1/matches")  # a long list of ids
+        if environ["REQUEST_METHOD"] not in ("GET", "HEAD") and not is_posted:
             return Reply(405, TEXT, b"This server only reads.\n", (("Allow", "GET, HEAD"),))
         if not host_allowed(environ.get("HTTP_HOST", ""), self._bound_to, self._names):
             return Reply(403, TEXT, b"This dashboard does not answer to that host name. See --allow-host.\n")
-        return self._routes.answer(environ["PATH_INFO"], dict(parse_qsl(environ["QUERY_STRING"])))
+        query = dict(parse_qsl(environ["QUERY_STRING"]))
+        if is_posted:
+            query["id"] = "\n".join([*environ["wsgi.input"].read().decode(errors="replace").splitlines(), ""])
+        return self._routes.answer(environ["PATH_INFO"], query)
 
 
 def _listen(host: str, port: int) -> socket.socket:

@@ -55,6 +55,11 @@ class StoreSnapshots:
         finally:
             self._leave(snapshot)
 
+    def catch_up(self) -> None:
+        """Afterwards `stores` has every commit that was made before this call."""
+        with self._opening:
+            self._renew()
+
     def _renew(self) -> None:
         old = self._newest
         try:

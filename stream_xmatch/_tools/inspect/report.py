@@ -68,7 +68,7 @@ def report(stores: Sequence[Store], object_id: int, found_as: list[str]) -> dict
     curve = records(LightCurves(stores).of(store, own, rows))
     wanted: Counter[str] = Counter()
     for other, count in Counter(member["runner_up"] for member in members if member["runner_up"]).items():
-        wanted[str(queries.heirs(stores, int(other))[-1])] += count
+        wanted.update(dict.fromkeys(map(str, queries.heirs(stores, int(other))[-1:]), count))
     near = queries.linked_objects(store, own)[0]
     rivals = records(nearest_first(store, near.compress(near["id"] != object_id), centre))
     return {

@@ -1,0 +1,1 @@
+"""Reference catalogs and watchlists, whose counterparts go into answers."""

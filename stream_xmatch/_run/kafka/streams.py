@@ -1,0 +1,104 @@
+"""The streams that `consume` reads. Each is read in a thread, so that one whose cluster is down holds up no other."""
+
+import signal
+from collections.abc import Callable
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from dataclasses import dataclass
+from typing import Any
+
+from stream_xmatch._base.errors import XMatchError
+from stream_xmatch._base.threads import in_background
+from stream_xmatch._io.batches import join_batches
+from stream_xmatch._run.kafka.batching import Batcher, Gathered
+from stream_xmatch._run.kafka.cluster import BrokerError, Cluster
+from stream_xmatch._run.kafka.source import Source
+
+_WAIT_SECONDS = 0.2
+
+
+@dataclass(frozen=True)
+class Reading:
+    gathered: Gathered | None
+    positions: dict[str, Any]  # to be committed with it
+
+
+class Stream:
+    """`begin` makes the first contact with its cluster. `name` is empty for the one that flags describe."""
+
+    def __init__(
+        self, name: str, cluster: Cluster, source: Source, batcher: Batcher, begin: Callable[[], object]
+    ) -> None:
+        self.name, self.control, self.source = name, cluster.control, source
+        self._batcher, self._begin, self._watch = batcher, begin, source.watch()
+        self.lag: dict[str, int] = {}
+        self.has_begun = self.has_ended = False
+
+    @property
+    def is_up(self) -> bool:
+        return self.has_begun and not self.control.waiting
+
+    def read(self) -> Reading:
+        """Call it again only once the last reading is committed."""
+        try:
+            reading = self._next() if self.has_begun else self._first()
+        except XMatchError as error:
+            if not self.name:
+                raise
+            raise BrokerError(f"source {self.name}: {error}") from error
+        self.lag, self.has_ended = self.source.lag(), self.source.at_end()
+        return reading
+
+    def _first(self) -> Reading:
+        """Where reading starts is stored at once, so that a restart cannot skip ahead."""
+        self._begin()
+        self.source.start()
+        self.has_begun = True
+        return Reading(None, self.source.first_positions())
+
+    def _next(self) -> Reading:
+        self.source.report()
+        self._watch.run()
+        gathered = self._batcher.gather()
+        return Reading(gathered if gathered.messages else None, self.source.new_positions())
+
+
+class Streams:
+    def __init__(self) -> None:
+        self.all: list[Stream] = []
+        self._reading: dict[Stream, Future[Reading]] = {}
+
+    def at_end(self) -> bool:
+        return not self._reading and all(stream.has_ended for stream in self.all)
+
+    def lag(self) -> dict[str, int]:
+        return {f"{own.name}/" * bool(own.name) + topic: lag for own in self.all for topic, lag in own.lag.items()}
+
+    def read(self) -> tuple[Reading, dict[str, int]]:
+        """What any have gathered, and each one's count of messages. The last reading must have been committed."""
+        for stream in self.all:
+            if stream not in self._reading and not stream.has_ended:
+                self._reading[stream] = in_background(stream.read)
+        wait(self._reading.values(), _WAIT_SECONDS, FIRST_COMPLETED)
+        ready = {own.name: self._reading.pop(own).result() for own in list(self._reading) if self._reading[own].done()}
+        positions = {name: value for own in ready.values() for name, value in own.positions.items()}
+        parts = {name: own.gathered for name, own in ready.items() if own.gathered}
+        if not parts:
+            return Reading(None, positions), {}
+        counts = {name: part.messages for name, part in parts.items()}
+        newest = max(part.received_at_ms or 0 for part in parts.values()) or None
+        gathered = Gathered(join_batches(part.batch for part in parts.values()), sum(counts.values()), newest)
+        return Reading(gathered, positions), counts
+
+    def report(self) -> None:
+        """At the end of a run, for those that have nothing left uncommitted."""
+        for stream in self.all:
+            coming = self._reading.get(stream)
+            if stream.has_begun and (coming is None or (coming.exception() is None and not coming.result().gathered)):
+                stream.source.report(at_once=True)
+
+    def close(self) -> None:
+        for stream in self._reading:  # which may be waiting, if the run ends in an error
+            stream.control.signal = stream.control.signal or signal.SIGTERM
+        wait(self._reading.values())
+        for stream in self.all:
+            stream.source.close()
