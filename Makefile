@@ -49,6 +49,7 @@ fuzz: $(DEV)/built
 soak: $(DEV)/built
 	$(DEV)/bin/python -m benchmarks.soak
 	$(DEV)/bin/python -m benchmarks.cluster_soak
+	$(DEV)/bin/python -m benchmarks.sources_soak
 
 # The tests on the lowest version that pyproject.toml allows of each dependency.
 oldest: $(DEV)/built

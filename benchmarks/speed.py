@@ -10,7 +10,7 @@ import os
 import tempfile
 from pathlib import Path
 
-from benchmarks import speed_catalogs, speed_files, speed_growth, speed_kafka, speed_shapes
+from benchmarks import speed_brokers, speed_catalogs, speed_files, speed_growth, speed_kafka, speed_shapes
 
 PARTS = {
     "start": speed_files.start,
@@ -29,6 +29,7 @@ PARTS = {
     "size": speed_growth.size,
     "packets": speed_kafka.packets,
     "latency": speed_kafka.latency,
+    "answers": speed_brokers.answers,
 }
 
 
@@ -41,8 +42,8 @@ def main():
     parts = options.parts or list(PARTS)
     if unknown := set(parts) - set(PARTS):
         parser.error(f"no such part: {', '.join(sorted(unknown))}")
-    if not options.data and {"packets", "latency"} & set(parts):
-        parser.error("packets and latency need --data")
+    if not options.data and {"packets", "latency", "answers"} & set(parts):
+        parser.error("packets, latency and answers need --data")
     for name in parts:
         print(f"\n== {name}", flush=True)
         with tempfile.TemporaryDirectory(prefix="stream-xmatch-speed-") as folder:

@@ -27,6 +27,8 @@ def _has_twins(work: WorkingSet, known_exposures: int) -> bool:
     needed = _LEAST_SHARE * is_seen.sum() - (~work.matched & (work.rows["flags"] & DUPLICATE == 0)).sum()
     if len(suspects) < max(_FEWEST, needed):
         return False
+    if needed <= 0:  # what is left to see is whether the rest found twins, which are small
+        suspects = suspects[np.argsort(work.objects["n"][work.owner[suspects]], kind="stable")[:_SAMPLE]]
     sample, slots = suspects[:: -(-len(suspects) // _SAMPLE)], work.linkable()
     sky, centres = work.sky.take(sample), anchors(work.objects, slots)
     radius = np.minimum(_SIGMAS * np.sqrt(2 / np.minimum(sky["lxx"], sky["lyy"])), _WIDEST_ARCSEC)

@@ -53,6 +53,7 @@ class ReadOptions:
     encoding: str | None = None
     catalog: bool = False  # a table with no exposure column is exposure 1, and missing ids are row numbers
     among_others: bool = False  # there are several catalogs, so advice must say which one it is for
+    needs_errors: bool = True  # or a table may have none, as a watchlist does
     keep_columns: bool = False  # each piece of a table brings all of its columns along
     # After `for_file`: the FILE by which each option, or each column's field, was given for this file alone.
     own: Mapping[str, str] = field(default_factory=dict)

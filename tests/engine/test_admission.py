@@ -31,6 +31,8 @@ def expected(table):
             rejected += 1
         elif kept[name][1] is None and not np.isnan(flux):
             kept[name][1] = flux
+        elif not np.isnan(flux):
+            rejected += flux != kept[name][1]
     return kept, rejected
 
 

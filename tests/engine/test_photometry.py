@@ -55,7 +55,7 @@ def test_a_detection_stored_without_it_gets_it_when_it_comes_again(tmp_path, cro
         run.restart()
         other = replace(everything, photometry=photometry_of(7.0, 1.0, b"z", len(everything)))
         assert run.feed(everything, other) == []
-        assert run.counters.rejected == 0
+        assert run.counters.rejected == len(other)
 
 
 def test_a_repeat_in_the_same_batch_may_bring_it(tmp_path, crowd):

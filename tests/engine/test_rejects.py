@@ -54,12 +54,12 @@ def test_a_batch_of_nothing_usable_leaves_the_settings_open(tmp_path):
 
 @pytest.mark.parametrize("same_batch", [True, False])
 def test_a_known_id_with_other_content_is_rejected_and_the_first_stands(tmp_path, same_batch):
-    xy, sigma = [[0, 0], [1e-4, 0], [0, 0], [0, 0], [0, 0], [0, 0]], [0.1, 0.1, 0.1, 0.2, 0.1, 0.1]
-    detections = sky(xy, [1, 1, 2, 1, 1, 1], sigma, ids=[7] * 6, mjd=[5, 5, 5, 5, 6, 5])
+    xy, sigma = [[0, 0], [0.1, 0], [0, 0], [0, 0], [0, 0], [0, 0]], [0.1, 0.1, 0.1, 0.2, 0.1, 0.1]
+    detections = sky(xy, [1, 1, 2, 1, 1, 1], sigma, ids=[7] * 6, mjd=[5, 5, np.nan, 5, 6, 5])
     with Run(tmp_path) as run:
         run.feed(*([detections] if same_batch else [detections[:1], detections[1:]]))
-        assert [reject.code for reject in run.rejects] == ["conflict"] * 4
-        assert (run.counters.stored, run.counters.known, run.detections()["mjd"].to_pylist()) == (1, 1, [5])
+        assert [reject.code for reject in run.rejects] == ["conflict"] * 3
+        assert (run.counters.stored, run.counters.known, run.detections()["mjd"].to_pylist()) == (1, 2, [5])
 
 
 def test_a_pile_of_sources_on_one_spot_is_refused_and_the_rest_goes_on(tmp_path):

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from stream_xmatch._core.detections import TAGS, TAI
 from stream_xmatch._io.alerts.messages import MessageDecoder
 from stream_xmatch._io.batches import join_batches
 from stream_xmatch._io.files import read_file
@@ -36,4 +37,4 @@ def rows(detections):
     d = getattr(detections, "detections", detections)
     numbers = [np.where(np.isnan(c), None, c).tolist() for c in (d.ra, d.dec, d.ra_err, d.dec_err, d.corr, d.mjd)]
     names = [column.values() for column in (d.detection_id, d.exposure_id, d.survey_object_id)]
-    return list(zip([d.surveys[i] for i in d.survey], *names, *numbers, d.flags.tolist(), strict=True))
+    return list(zip([d.surveys[i] for i in d.survey], *names, *numbers, (d.flags & (TAGS | TAI)).tolist(), strict=True))

@@ -228,7 +228,7 @@ def test_a_time_that_astropy_saved_is_read(tmp_path, suffix):
         tmp_path / f"t.{suffix}"
     )
     d = load(tmp_path / f"t.{suffix}", sigma=0.1).detections
-    assert (d.mjd[0], d.flags[0]) == (pytest.approx(60000.25, abs=1e-8), TAI)
+    assert (d.mjd[0], d.flags[0] & TAI) == (pytest.approx(60000.25, abs=1e-8), TAI)
 
 
 @pytest.mark.parametrize("scale", ["utc", "tai"])
@@ -245,7 +245,7 @@ def test_a_time_is_read_in_whichever_format_astropy_saved_it(tmp_path, form, sca
 def test_a_column_can_give_each_rows_time_scale(table):
     batch = table("ra,dec,sigma,mjd,time_scale\n" + "".join(f"10,0,0.1,60000,{s}\n" for s in ("utc", "TDB", "local")))
     np.testing.assert_allclose(batch.detections.mjd, [60000, 60000 - 32.184 / 86400], rtol=0, atol=3e-8)
-    assert (batch.detections.flags.tolist(), codes(batch)) == ([0, TAI], ["unreadable"])
+    assert ((batch.detections.flags & TAI).tolist(), codes(batch)) == ([0, TAI], ["unreadable"])
 
 
 LIGHT_CURVE = "oid,expid,hjd,mjd,mag,magerr,catflags,filtercode,ra,dec\n"
@@ -277,7 +277,7 @@ def test_finks_prefixes_are_seen_through(table):
     d = table(
         "r:diaSourceId,r:visit,r:midpointMjdTai,r:ra,r:dec,r:raErr,r:decErr\n5,6,60000,10,0,1e-4,1e-4\n"
     ).detections
-    assert (d.surveys, d.detection_id.values(), d.flags[0]) == (("rubin",), [5], TAI)
+    assert (d.surveys, d.detection_id.values(), d.flags[0] & TAI) == (("rubin",), [5], TAI)
 
 
 VIZIER = (

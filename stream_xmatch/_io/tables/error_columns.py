@@ -11,6 +11,7 @@ from stream_xmatch._io.tables.finder import Finder, Pick, flag_for
 from stream_xmatch._io.tables.names import CO_SIGMA, errors_of
 from stream_xmatch._io.tables.units import arcsec_in, seconds_of_time, square_arcsec_in
 
+_GAIA = {"raerror", "decerror", "sourceid", "refepoch"}
 _FORMS = (("ra_err", "dec_err"), ("err_major", "err_minor"), ("sigma",))
 _FIELDS = {field for form in _FORMS for field in form}
 # The conventions and units of catalogs' own names, from the manuals of Chandra, Fermi, XMM-Newton and eROSITA.
@@ -61,6 +62,10 @@ def error_columns(finder: Finder) -> Errors:
         and (finder.survey.sigma or getattr(PRESETS.get(finder.survey.name), "missing_error", 0))
     ):
         return Errors({}, SIGMA)
+    if not finder.read.needs_errors and not asked:
+        if problems:
+            warn_once(f"no errors are used: {problems[0]}")
+        return Errors({}, SIGMA)
     hint = f". {hint[0].upper()}{hint[1:]}" if (hint := survey_hint(finder)) else ""
     if problems:
         raise InputError(f"{problems[0]}" + ("" if asked else f"; or give one error for all with --sigma ARCSEC{hint}"))
@@ -98,6 +103,9 @@ def _form(finder: Finder, form: tuple[str, ...]) -> dict[str, Pick]:
     stated = next((pick.unit for pick in picks.values() if pick.unit_asked), "")
     for field, pick in picks.items():
         usual = "arcsec" if field == "sigma" and (pick.asked or pick.key == "sigma") else ""
+        # Gaia's archive states no units in CSV or Parquet. Whoever gives --sigma has chosen not to use its errors.
+        if pick.key in _GAIA and finder.keys >= _GAIA and finder.read.value("sigma") is None:
+            usual = "mas"
         bare = field == "sigma" and not (pick.unit or pick.asked)
         unit = pick.unit or stated or _KNOWN.get(pick.key, ("", ""))[1] or usual
         picks[field] = pick = replace(pick, unit=unit, vague=bare and pick.key == "sigma" and not finder.plain)

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from stream_xmatch._base.arrays import Array, Floats, Groups, Ints
 from stream_xmatch._base.errors import InputError
-from stream_xmatch._base.limits import MAX_CONTEXT_ARCSEC, MAX_COUNTERPARTS, MAX_ERROR_ARCSEC, MAX_MOTION_MAS
+from stream_xmatch._base.limits import MAX_CONTEXT_ARCSEC, MAX_COUNTERPARTS, MAX_MOTION_MAS
 from stream_xmatch._core import arrow
 from stream_xmatch._core.detections import Detections
 from stream_xmatch._core.ids import Ids
@@ -26,7 +26,6 @@ from stream_xmatch._io.tables.originals import whole_table
 from stream_xmatch._io.tables.values import as_text, plain_numbers
 from stream_xmatch._run.context.spec import Spec
 
-_NO_ERROR = MAX_ERROR_ARCSEC  # which the reader is told to assume, and which marks a row that has none
 _LONGEST_YEARS = 200.0  # that a row is moved for
 _DENSITY_NEIGHBOURS = 20
 
@@ -51,7 +50,7 @@ def _wanted(piece: Piece, spec: Spec) -> pa.Table:
 
 def _read(paths: Sequence[Path], spec: Spec) -> tuple[Detections, pa.Table]:
     read = ReadOptions(
-        catalog=True, keep_columns=True, sigma=spec.sigma or _NO_ERROR, epoch=spec.epoch, columns=spec.column
+        catalog=True, keep_columns=True, needs_errors=False, sigma=spec.sigma, epoch=spec.epoch, columns=spec.column
     )
     parts, tables, done, unread = [], [], 0, 0
     for piece in (piece for path in paths for piece in read_pieces(path, read.for_file(path))):
@@ -89,7 +88,7 @@ class Rows:
             table.select(list(dict.fromkeys(spec.columns)) if len(d) else []).combine_chunks(),
         )
         self._radius, self._ra, self._dec, self._mjd = _radii(table, spec, len(d)), d.ra, d.dec, d.mjd
-        has_errors = (np.minimum(d.ra_err, d.dec_err) >= 0) & (d.ra_err < _NO_ERROR)
+        has_errors = np.minimum(d.ra_err, d.dec_err) >= 0
         self._errors = np.where(
             has_errors, [d.ra_err**2, np.nan_to_num(d.corr) * d.ra_err * d.dec_err, d.dec_err**2], np.nan
         )
