@@ -37,8 +37,8 @@ def _stream(source: AlertSource, wanted: "Subscription", store: "Store", batch_s
 
     def begin() -> None:
         cluster.connect(may_be_down=not wanted.stop_at_end)
-        if source.name == CONTROL:  # one partition keeps its orders in order
-            cluster.patiently("the control topic", lambda: cluster.ensure_topic(source.topics[0], partitions=1))
+        if source.name == CONTROL:
+            cluster.ensure_control_topic(source.topics[0], "Read")
 
     reader = Source(cluster, store, wanted, source.name)
     batcher = Batcher(reader, lambda _: decoder, batch_size, source.refused_schema_ids, cluster.control)

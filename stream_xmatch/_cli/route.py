@@ -89,8 +89,8 @@ def command(
         metrics = run.serve(RouterMetrics)
         layout = sky.open(address, run.control)
         answers = agree_on_answers(layout, matches_topic, form, events_registry)
-        if name := sources.control_topic:  # one partition keeps its orders in order
-            layout.cluster.patiently("the control topic", lambda: layout.cluster.ensure_topic(name, partitions=1))
+        if sources.control_topic:
+            layout.cluster.ensure_control_topic(sources.control_topic, "Read")
         decoders = [(each, MessageDecoder(each.read)) for each in listed]
 
         def decoder_of(topic: str) -> MessageDecoder:

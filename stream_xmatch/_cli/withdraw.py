@@ -65,7 +65,7 @@ def command(
         withdrawals_of(survey, detections, exposures)
         with (control := Control()).catching_signals():
             cluster = events_address(**where).connect(control)
-            cluster.patiently("the control topic", lambda: cluster.ensure_topic(control_topic, partitions=1))
+            cluster.ensure_control_topic(control_topic, "Write")
             Feed(cluster, control_topic).send([withdrawal_message(survey, detections, exposures)])
         click.echo(f"The withdrawal is in topic {control_topic}.")
         return

@@ -6,6 +6,8 @@ from urllib.parse import quote, urlsplit
 import pytest
 from playwright.sync_api import expect
 
+import stream_xmatch as sx
+from stream_xmatch._tools.dashboard.object_page import object_page
 from stream_xmatch._tools.dashboard.recent import now_ms
 from stream_xmatch._tools.dashboard.server import serving
 from tests.dashboard.samples import crowd, detection, event, interleaved, recent_of, split
@@ -257,3 +259,16 @@ def test_real_alerts_are_found_by_the_surveys_id_with_their_duplicates(show, rea
     expect(page.locator("#after .duplicate")).to_have_count(2)
     assert sorted(owners(page, "after")) == sorted(names)
     assert min(map(int, names)) > 2**53
+
+
+def test_corrections_and_withdrawals_are_told_as_such(show, tmp_path):
+    rows = {"detection_id": [1, 2], "exposure_id": [1, 2], "ra": 10.0, "dec": 5.0, "sigma": 0.1, "mjd": [6e4, 60001]}
+    with sx.Matcher(tmp_path) as matcher:
+        updates = matcher.add(rows), matcher.add(rows | {"dec": [5, 5.00003]}, replace=True)
+        updates += matcher.withdraw(1), matcher.withdraw(2)
+    recent = recent_of([event for update in updates for event in update.events])
+    assert {row["detection_id"]: row["dec"] for row in object_page(recent, "1", 2)["detections"]}["2"] == 5.00003
+    page = show(recent)
+    for version, text in enumerate(("1 detection corrected", "1 detection withdrawn", "withdrawn, which ended it"), 2):
+        page.goto(f"{page.url.partition('#')[0]}#/object?id=1&version={version}")
+        expect(page.locator("main")).to_contain_text(text)

@@ -51,7 +51,12 @@ def prepared(broker, folder):
     broker.create_topic(pipeline.events_topic), broker.create_topic(pipeline.dead_topic)
     names = {"ALERTS": pipeline.topic, "EVENTS": pipeline.events_topic, "REJECTS": pipeline.dead_topic, "STORE_ID": "*"}
     names["OBJECTS"] = broker.create_topic(f"objects-{pipeline.topic}", config=COMPACTED)
+    names |= {name: broker.create_topic(f"{name.lower()}-{pipeline.topic}") for name in ("MATCHES", "CONTROL")}
     return pipeline, names
+
+
+def optional_topics(names, *which):
+    return [word for name in which for word in (f"--{name.lower()}-topic", names[name])]
 
 
 def test_publish_consume_verify_and_the_dashboard_need_no_more(guarded, tmp_path):
@@ -59,11 +64,13 @@ def test_publish_consume_verify_and_the_dashboard_need_no_more(guarded, tmp_path
     pipeline.send(ROWS[:24])
     published = [row for row in ROWS[24:] if good_ids([row])]
     pipeline.rows, table = pipeline.rows + published, write_csv(tmp_path / "rows.csv", published)
-    more = "--batch-size", 10, "--duplicate-radius", 0, "--objects-topic", names["OBJECTS"]
+    more = "--batch-size", 10, "--duplicate-radius", 0, *optional_topics(names, "OBJECTS", "MATCHES", "CONTROL")
     consume = pipeline.consume(*more, *flags(guarded, documented("consume", **names)))
     reader = flags(guarded, documented("verify", **names))
+    nothing = "--survey", "table", "--detection", "absent"
     outputs = [
         run("publish", table, "--topic", pipeline.topic, *flags(guarded, documented("publish", **names))),
+        run("withdraw", *optional_topics(names, "CONTROL"), *nothing, *flags(guarded, documented("withdraw", **names))),
         run(*consume, fault=Fault("delivered"), status=-9),
         run(*consume),
         run(*consume),
@@ -93,6 +100,8 @@ def sky_names(sharded):
         "EVENTS": sharded.events_topic,
         "SKY": sharded.name,
         "OBJECTS": f"{sharded.name}-objects",
+        "MATCHES": f"{sharded.name}-matches",
+        "CONTROL": f"{sharded.name}-control",
     }
 
 
@@ -102,7 +111,8 @@ def test_routers_and_workers_need_no_more(guarded, tmp_path):
         route, work = (
             flags(guarded, documented(command, **sky_names(sharded)) + create) for command in ("route", "worker")
         )
-        work += ["--objects-topic", sky_names(sharded)["OBJECTS"]]
+        route += optional_topics(sky_names(sharded), "MATCHES", "CONTROL")
+        work += optional_topics(sky_names(sharded), "OBJECTS", "MATCHES")
         for disk, batch in zip("aab", fields(CENTRES[:2], exposures=3), strict=True):
             sharded.send([batch])
             assert "WARNING" not in run(*sharded.route("--stop-at-end", *route)) + run(
@@ -126,7 +136,7 @@ def test_consume_names_a_missing_right_at_its_first_start(guarded, tmp_path):
     pipeline, names = prepared(guarded, tmp_path)
     rights = documented("consume", **names)
     optional = [right for right in rights if " group " in right]
-    consume = partial(pipeline.consume, "--objects-topic", names["OBJECTS"])
+    consume = partial(pipeline.consume, *optional_topics(names, "OBJECTS", "MATCHES", "CONTROL"))
     assert_each_right_is_named_when_it_is_missing(guarded, rights, lambda login: consume(*login), optional)
     absent = pipeline.consume("--events-topic", "absent", *flags(guarded, [*rights, "Read topic absent"]))
     assert "needs Create on topic absent" in run(*absent, "--state", tmp_path / "other", status=1)
@@ -137,11 +147,13 @@ def test_consume_names_a_missing_right_at_its_first_start(guarded, tmp_path):
 @pytest.mark.parametrize("command", ["route", "worker"])
 def test_the_sky_names_a_missing_right(guarded, tmp_path, command):
     with Sharded(guarded, tmp_path) as sharded:
-        objects = "--objects-topic", sky_names(sharded)["OBJECTS"]
+        objects = optional_topics(sky_names(sharded), "OBJECTS", "MATCHES")
+        route = partial(sharded.route, *optional_topics(sky_names(sharded), "MATCHES", "CONTROL"))
         sharded.run(*fields(CENTRES[:1], exposures=1), more=objects)
         sharded.send(fields(CENTRES[:1], exposures=1, first_id=5000))
+        guarded.create_topic(sky_names(sharded)["CONTROL"])
         rights = documented(command, **sky_names(sharded))
-        start = sharded.route if command == "route" else partial(sharded.work, "a", *objects)
+        start = route if command == "route" else partial(sharded.work, "a", *objects)
         optional = [right for right in rights if right.startswith("Delete")]
         assert_each_right_is_named_when_it_is_missing(
             guarded, rights, lambda login: start("--stop-at-end", *login), optional

@@ -138,7 +138,7 @@ class Reader(ExitStack):
                     member = tarfile.TarInfo(f"{number}.avro")
                     member.size = len(packet)
                     archive.addfile(member, io.BytesIO(packet))
-        if words[0] in ("consume", "route"):
+        if words[0] in ("consume", "route") and "sources" not in flags:
             topic = flags.get("topic") or re.sub(r"\[0-9\]\+|\.\*", "20240301", flags["topic-pattern"])
             self._feed(topic if isinstance(topic, str) else topic[0])
         if words[0] == "dashboard" and "state" in flags and not Path(flags["state"]).exists():

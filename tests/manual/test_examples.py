@@ -13,10 +13,14 @@ def has_examples(page):
 
 
 @pytest.mark.parametrize("page", list(filter(has_examples, PAGES)))
-def test_a_pages_examples_run_in_order_in_an_empty_folder(page, tmp_path, monkeypatch, request):
+def test_a_pages_examples_run_in_order_in_an_empty_folder(page, tmp_path, monkeypatch, request, capsys):
     monkeypatch.chdir(tmp_path)
     with Reader(lambda: request.getfixturevalue("broker")) as reader:
         reader.follow(page)
+    if page == "docs/brokers.md":
+        assert "3.0 from M 100 {" in (last := max(capsys.readouterr().out.splitlines(), key=len))
+        assert "'ztf': 'ZTF20aaelulu'" in last
+        assert "'rubin': '170028'" in last
     if reader.lacked:
         pytest.skip(f"NO {' OR '.join(sorted(reader.lacked)).upper()}: the examples that need it were left out")
 

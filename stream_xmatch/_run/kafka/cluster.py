@@ -261,6 +261,11 @@ class Cluster:
             self.control.sleep(0.05)
         return topics[name]
 
+    def ensure_control_topic(self, name: str, right: str) -> None:
+        """One partition keeps its orders in order."""
+        self.needs(name, right)
+        self.patiently(f"topic {name}", lambda: self.ensure_topic(name, partitions=1))
+
     def ensure_configured(
         self, name: str, partitions: int, needed: Mapping[str, str], wanted: Mapping[str, str]
     ) -> Topic:

@@ -2,7 +2,7 @@
 
 import marshal
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from operator import itemgetter
 from typing import Any, Generic, NamedTuple, TypeVar, get_args, get_type_hints
 
@@ -93,10 +93,15 @@ class Change(NamedTuple):
     removed: list[Removed]
     rescored: list[Rescored]
     photometry: list[Photometry]
+    corrected: Sequence[Added] = ()  # members as they are now
 
 
 Row = TypeVar("Row", Summary, Added, Removed, Rescored, Photometry)
-_LATER_FIELDS = {"photometry": (), **dict.fromkeys((*MOTION, "ref_mjd"))}  # which the first format lacks
+_LATER_FIELDS = {
+    "photometry": (),
+    "corrected": (),
+    **dict.fromkeys((*MOTION, "ref_mjd")),
+}  # which the first format lacks
 
 
 class _Picker(Generic[Row]):
@@ -140,7 +145,9 @@ def parse(event: Mapping[str, Any]) -> Change:
         event["proof"] = (event.get("proof") or "restricted") if event["proved"] else "none"
         summary, added = _summary(event), [*map(_added, event["added"])]
         removed, rescored = [*map(_removed, event["removed"])], [*map(_rescored, event["rescored"])]
-        change = Change(summary, added, removed, rescored, [*map(_photometry, event["photometry"])])
+        scores = {row[:2]: row._asdict() | {"moved_from": None} for row in rescored} if event["corrected"] else {}
+        corrected = [_added({**row, **scores[row["survey"], row["detection_id"]]}) for row in event["corrected"]]
+        change = Change(summary, added, removed, rescored, [*map(_photometry, event["photometry"])], corrected)
     except KeyError as error:
         raise InputError(f"it has no field {error}") from None
     except TypeError:
@@ -155,12 +162,12 @@ def parse(event: Mapping[str, Any]) -> Change:
         raise InputError("a version, count or time is out of range")
     if not math.isfinite(summary.ln_bayes + summary.ln_weight + summary.chi2):
         raise InputError("a score is not a number")
-    dates = summary.first_mjd, summary.last_mjd, summary.ref_mjd, *(row.mjd for row in added)
+    dates = summary.first_mjd, summary.last_mjd, summary.ref_mjd, *(row.mjd for row in added + corrected)
     fluxes = (value for row in change.photometry for value in row[3:])
     if not math.isfinite(sum(filter(None, (*dates, *fluxes, summary.pmra, summary.pmdec)))):
         raise InputError("a time, flux or motion is not a number")
     _check_position(summary)
-    for row in added:
+    for row in added + corrected:
         _check_position(row)
     return change
 
@@ -181,6 +188,6 @@ def pack(change: Change) -> bytes:
 
 
 def unpack(packed: bytes) -> Change:
-    summary, added, removed, rescored, photometry, _ = marshal.loads(packed)
+    summary, added, removed, rescored, photometry, corrected, _ = marshal.loads(packed)
     rows = [*map(Added._make, added)], [*map(Removed._make, removed)], [*map(Rescored._make, rescored)]
-    return Change(Summary._make(summary), *rows, [*map(Photometry._make, photometry)])
+    return Change(Summary._make(summary), *rows, [*map(Photometry._make, photometry)], [*map(Added._make, corrected)])

@@ -25,7 +25,7 @@ class State:
             self.members.pop(gone[:2], None)
             self.photometry.pop(gone[:2], None)
         self.photometry.update((row[:2], row) for row in change.photometry)
-        self.members.update((row[:2], row) for row in change.added)
+        self.members.update((row[:2], row) for row in (*change.added, *change.corrected))
         for score in change.rescored:
             if member := self.members.get(score[:2]):
                 self.members[score[:2]] = member._replace(**dict(zip(Rescored._fields, score, strict=True)))  # type: ignore[arg-type]
@@ -73,4 +73,4 @@ class Passage:
 def partners(changes: list[Change]) -> list[str]:
     """The objects that gave or took detections, in order of first mention."""
     names = [name for c in changes for name in (*(r.moved_from for r in c.added), *(r.moved_to for r in c.removed))]
-    return [name for name in dict.fromkeys(names) if name is not None]
+    return [name for name in dict.fromkeys(names) if name]

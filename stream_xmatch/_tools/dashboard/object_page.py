@@ -42,7 +42,9 @@ def _version(change: Change) -> dict[str, Any]:
         **{name: getattr(summary, name) for name in ("version", "step", "type", "split_from", "merged_into")},
         "new": sum(row.moved_from is None for row in change.added),
         "took": [*Counter(row.moved_from for row in change.added if row.moved_from is not None).items()],
-        "gave": [*Counter(row.moved_to for row in change.removed).items()],
+        "gave": [*Counter(row.moved_to for row in change.removed if row.moved_to).items()],
+        "withdrawn": sum(not row.moved_to for row in change.removed),
+        "corrected": len(change.corrected),
     }
 
 
@@ -81,7 +83,7 @@ def _involved(name: str, histories: _Histories, pivot: Summary) -> tuple[dict[st
 def _frame(plane: Plane, histories: list[list[Change]]) -> dict[str, float]:
     """A square around all that these objects ever held, so that the picture keeps still from version to version."""
     rows: list[Added | Summary] = [change.summary for history in histories for change in history]
-    rows += [row for history in histories for change in history for row in change.added]
+    rows += [row for history in histories for change in history for row in (*change.added, *change.corrected)]
     spots = [(spot, 1.5 * max(spot.xx, spot.yy) ** 0.5) for spot in map(plane.place, rows)]
     west, east = min(s.x - margin for s, margin in spots), max(s.x + margin for s, margin in spots)
     south, north = min(s.y - margin for s, margin in spots), max(s.y + margin for s, margin in spots)
@@ -104,7 +106,7 @@ def _detections(plane: Plane, passages: dict[str, Passage], focus: Key | None) -
     # Either object's event tells the whole of a move, so the other's may be late.
     for passage in passages.values():
         for gone in (row for change in passage.changes for row in change.removed if row[:2] in found):
-            found[gone[:2]].update(after=gone.moved_to, changed=True)
+            found[gone[:2]].update(after=gone.moved_to or None, changed=True)
     for name, passage in passages.items():
         for row in (row for change in passage.changes for row in change.added):
             found[row[:2]] = {"row": row, "before": row.moved_from, "after": name, "changed": True}

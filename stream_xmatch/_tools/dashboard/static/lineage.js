@@ -17,7 +17,9 @@ function words(v) {
     v.new > 0 && plural(v.new, "new detection"),
     ...v.took.map(([id, n]) => `Took ${count(n)} from ${id}`),
     ...v.gave.map(([id, n]) => `Gave ${count(n)} to ${id}`),
-    !versionKind(v) && "Scores or proof changed",
+    v.withdrawn > 0 && `${count(v.withdrawn)} withdrawn`,
+    v.corrected > 0 && `${count(v.corrected)} corrected`,
+    !versionKind(v) && !v.withdrawn && !v.corrected && "Scores or proof changed",
   ];
 }
 

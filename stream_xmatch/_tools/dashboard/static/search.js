@@ -18,7 +18,8 @@ const routeOf = ({ object_id: id, matches }) =>
   objectRoute(id, null, matches.every(({ by }) => by === "detection") && matches[0]);
 
 function row(hit) {
-  const state = hit.merged_into === null ? `Proof: ${hit.proof}` : ["Merged into ", objectLink(hit.merged_into)];
+  const unmerged = hit.n_detections ? `Proof: ${hit.proof}` : "Withdrawn";
+  const state = hit.merged_into === null ? unmerged : ["Merged into ", objectLink(hit.merged_into)];
   const link = html("a", { href: routeOf(hit) }, idText(hit.object_id));
   const matches = hit.matches.map((match) => html("div", null, MATCHES[match.by](match)));
   return [link, matches, position(hit.ra, hit.dec), count(hit.n_detections), state];
