@@ -50,7 +50,7 @@ def print_bytes(state):
 def answers(folder, options):
     settings = write_context(folder)
     streams = [
-        ("ZTF packets", ztf_templates(options.data), 10),
+        ("ZTF packets", ztf_templates(options.data), 6),
         ("Rubin packets without history or cutouts", rubin_templates(options.data, slim=True), 40),
     ]
     for name, templates, count in streams:

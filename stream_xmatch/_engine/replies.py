@@ -13,7 +13,7 @@ from stream_xmatch._engine.admission import Admission
 from stream_xmatch._engine.orders import Orders
 from stream_xmatch._engine.outcome import Outcome
 from stream_xmatch._events.answers import SET_ASIDE, WITHDRAWN, Answering, Context, Encoded, block_of
-from stream_xmatch._store.aliases import aliases_of
+from stream_xmatch._store.aliases import aliases_beside, aliases_of
 from stream_xmatch._store.members import detections_of, held_in, places_among, rows_naming
 from stream_xmatch._store.store import Store, Transaction
 
@@ -82,7 +82,7 @@ def answers_of(
         rows, slots = rows.take(each), slots[each]
     parts += [answering.outside(own, WITHDRAWN) for own in asked.withdrawn if len(own)]
     if outcome and len(rows):
-        used, index = np.unique(slots, return_inverse=True)
-        aliases = aliases_of(store, outcome.as_stored(used), txn.aliases).of(index)
-        parts.append(answering.stored(txn.names, txn.model, rows, outcome.objects.take(slots), aliases))
+        objects = outcome.objects.take(slots)
+        aliases = aliases_beside(store, txn, rows, objects, outcome.as_stored(slots))
+        parts.append(answering.stored(txn.names, txn.model, rows, objects, aliases))
     return block_of(parts)

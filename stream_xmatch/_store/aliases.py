@@ -1,7 +1,7 @@
 """The surveys' own ids for an object: the index that finds it by each, and the list that it shows."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -19,6 +19,7 @@ from stream_xmatch._store.pages import Pages
 from stream_xmatch._store.store import Store, Transaction
 
 _ALIAS = np.dtype([("space", "<u4"), ("number", "<i8")])
+_HAS_MORE = 2  # a bit of OBJECT.alias, whose others are a hash of its last alias
 
 
 def _aliases_in(rows: Array, owner: Ints) -> tuple[Array, Ints]:
@@ -27,6 +28,11 @@ def _aliases_in(rows: Array, owner: Ints) -> tuple[Array, Ints]:
     aliases["space"] = namespace(rows["survey"][named], rows["flags"][named] & TEXT_ALIAS)
     aliases["number"] = rows["alias"][named]
     return aliases, owner[named]
+
+
+def _tags(aliases: Array) -> Ints:
+    """Never 0."""
+    return np.asarray(spread(spread(np.ascontiguousarray(aliases["number"])) + aliases["space"]) & ~_HAS_MORE | 1)
 
 
 def _once(aliases: Array, owner: Ints) -> tuple[Array, Ints]:
@@ -62,15 +68,15 @@ def put_aliases(
 ) -> None:
     """`rows` have joined objects, or are all the rows of those whose lists are made `anew`.
 
-    An object remembers a hash of its last alias, which saves the writes while that stays the same.
+    Nothing is written while an object's alias stays the same.
     """
     was_named = objects["alias"] != 0
     objects["alias"][anew] = 0
     aliases, slots = _aliases_in(rows, owner)
-    tag = spread(spread(np.ascontiguousarray(aliases["number"])) + aliases["space"]) | 1
-    is_new = tag != objects["alias"][slots]
-    extended = distinct(slots[is_new & (objects["alias"][slots] != 0)])
-    objects["alias"][slots] = tag
+    tag, before = _tags(aliases), objects["alias"][slots]
+    is_new = tag != before & ~_HAS_MORE
+    extended = distinct(slots[is_new & (before != 0)])
+    objects["alias"][slots] = tag | before & _HAS_MORE
     nameless = objects["id"][was_named & (objects["alias"] == 0)]
     txn.delete_all(keys.pack(keys.NAMES, nameless))
     txn.aliases.update(dict.fromkeys(nameless.tolist(), b""))
@@ -85,6 +91,7 @@ def put_aliases(
     )
     slots, values = grouped(*_first_few(join([old, aliases], _ALIAS), np.append(extended[index], slots)))
     txn.put_all(keys.pack(keys.NAMES, objects["id"][slots]), values)
+    objects["alias"][slots] = objects["alias"][slots] & ~_HAS_MORE | (lengths(values, _ALIAS) > 1) * _HAS_MORE
     txn.aliases.update(zip(objects["id"][slots].tolist(), values, strict=True))
 
 
@@ -119,6 +126,19 @@ def _as_aliases(aliases: Array, owner: Ints, objects: int) -> Aliases:
 
 def aliases_among(rows: Array, owner: Ints, objects: int) -> Aliases:
     return _as_aliases(*_first_few(*_aliases_in(rows, owner)), objects)
+
+
+def aliases_beside(store: Store, txn: Transaction, rows: Array, now: Array, stored: Array) -> Aliases:
+    """Of each row's object, which is given as it is `now` and as it is `stored`. Most have just the row's own."""
+    own, named = _aliases_in(rows, np.arange(len(rows)))
+    is_sole = _tags(own) == now["alias"][named]
+    others = np.setdiff1d(np.flatnonzero(now["alias"]), named[is_sole], assume_unique=True)
+    _, first, index = np.unique(now["id"][others], return_index=True, return_inverse=True)
+    listed = aliases_of(store, stored.take(others[first]), txn.aliases)
+    sole = _as_aliases(own.compress(is_sole), np.arange(is_sole.sum()), 0)
+    place = np.full(len(rows), -1)
+    place[others], place[named[is_sole]] = index, len(first) + np.arange(len(sole.counts))
+    return Aliases(*map(np.append, astuple(listed), astuple(sole))).of(place)
 
 
 def aliases_of(store: Store, objects: Array, changed: Mapping[int, bytes] | None = None) -> Aliases:

@@ -117,8 +117,8 @@ def _counterparts(name: str, catalog: _Whole | _Pixels, rows: Array, errors: Arr
         if len((near := part.near(rows.take(asked), errors[:, asked])).row):
             found.append((asked[near.detection], near.separation, near.likelihood))
             described.append(part.described(near.row))
-            judged = asked[distinct(near.detection[~np.isnan(near.likelihood)])]
-            density[judged] = np.maximum(density[judged], part.density(rows.take(judged)))
+            judged = ~np.isnan(near.likelihood)
+            np.maximum.at(density, asked[near.detection[judged]], part.density(near.row[judged]))
     if not found:
         return None
     detection, separation, likelihood = map(np.concatenate, zip(*found, strict=True))

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 from scipy.spatial import KDTree
 
-from stream_xmatch._base.arrays import Array, Floats, Groups, Ints
+from stream_xmatch._base.arrays import Array, Floats, Groups, Ints, distinct
 from stream_xmatch._base.errors import InputError
 from stream_xmatch._base.limits import MAX_CONTEXT_ARCSEC, MAX_COUNTERPARTS, MAX_MOTION_MAS
 from stream_xmatch._core import arrow
@@ -101,6 +101,7 @@ class Rows:
             (KDTree(vectors[rows], balanced_tree=False), rows, self._radius[rows].max(), speed[rows].max())
             for rows in Groups.by(kind)
         ]
+        self._density = np.zeros(len(d))
         self._epochs = (d.mjd[moves].min(), d.mjd[moves].max()) if moves.any() else (0.0, 0.0)
 
     def __len__(self) -> int:
@@ -132,15 +133,17 @@ class Rows:
         within = separation <= self._radius[row]
         return Near(detection[within], row[within], separation[within], likelihood[within])
 
-    def density(self, detections: Array) -> Floats:
-        """Of its rows around each, per square arcsec."""
-        vectors, density = unit_vectors(detections["ra"], detections["dec"]).T, np.zeros(len(detections))
-        for tree, rows, _, _ in self._trees:
-            # The nearest may be its own source, and so is not counted.
-            if (count := min(_DENSITY_NEIGHBOURS, len(rows))) > 2:
+    def density(self, rows: Ints) -> Floats:
+        """Of all its rows around each of these, per square arcsec. It is remembered, since sources come again."""
+        unknown = distinct(rows[self._density[rows] == 0])
+        vectors, density = unit_vectors(self._ra[unknown], self._dec[unknown]).T, np.zeros(len(unknown))
+        for tree, own, _, _ in self._trees if len(unknown) else ():
+            # The nearest may be the row itself.
+            if (count := min(_DENSITY_NEIGHBOURS, len(own))) > 2:
                 chord = np.ravel(tree.query(vectors, [count])[0]) / ARCSEC
                 density += (count - 2) / (np.pi * np.maximum(chord, 1e-3) ** 2)
-        return np.maximum(density, len(self) * ARCSEC**2 / (4 * np.pi))
+        self._density[unknown] = np.maximum(density, len(self) * ARCSEC**2 / (4 * np.pi))
+        return self._density[rows]
 
     def described(self, rows: Ints) -> tuple[Part, Part]:
         """Their ids and their chosen columns, in Avro."""

@@ -43,7 +43,9 @@ def serve(store: Store, engine: Engine, streams: Streams, delivery: Delivery, wa
             step = engine.step(gathered.batch, positions=reading.positions, received_at_ms=gathered.received_at_ms)
             committed = time.monotonic()
             metrics.committed(store, step.counters, step.entry.rejects, gathered.messages, committed - began)
-            # 3. Publish the entry in one transaction, then drop it from the outbox.
+            # 3. Publish the entry in one transaction, then drop it from the outbox. The next batch is read meanwhile.
+            if not control.signal:
+                streams.go_on()
             delivery.send(step.entry)
             metrics.published(store, time.monotonic() - committed, gathered.received_at_ms)
             _mend(engine, delivery, metrics)

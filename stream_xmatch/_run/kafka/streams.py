@@ -73,11 +73,15 @@ class Streams:
     def lag(self) -> dict[str, int]:
         return {f"{own.name}/" * bool(own.name) + topic: lag for own in self.all for topic, lag in own.lag.items()}
 
-    def read(self) -> tuple[Reading, dict[str, int]]:
-        """What any have gathered, and each one's count of messages. The last reading must have been committed."""
+    def go_on(self) -> None:
+        """The last reading must have been committed."""
         for stream in self.all:
             if stream not in self._reading and not stream.has_ended:
                 self._reading[stream] = in_background(stream.read)
+
+    def read(self) -> tuple[Reading, dict[str, int]]:
+        """What any have gathered, and each one's count of messages."""
+        self.go_on()
         wait(self._reading.values(), _WAIT_SECONDS, FIRST_COMPLETED)
         ready = {own.name: self._reading.pop(own).result() for own in list(self._reading) if self._reading[own].done()}
         positions = {name: value for own in ready.values() for name, value in own.positions.items()}
