@@ -33,6 +33,7 @@ class Admission:
             screened.source[withdrawn & (not published)],
             int(outdated.sum()) * (not published),
         )
+        orders.remember(screened.rows.compress(withdrawn))
         # Objects are taken in as they were published, and only then lose what the sky has since withdrawn.
         self._unwanted = withdrawn | outdated
         if self._unwanted.any() and not published:

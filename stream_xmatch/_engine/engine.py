@@ -62,7 +62,7 @@ class Step:
     # In a sharded sky, the objects whose reach has changed for another reason than a new detection's own.
     grown: Array = field(default_factory=lambda: np.empty(0, OBJECT))
     unannounced: Detections | None = None  # new points that no event here tells of
-    evicted: Detections | None = None  # corrections whose older copy has left this store, to be answered anew
+    unanswered: Detections | None = None  # corrections that the partition which holds them must answer again
 
 
 class Engine:
@@ -166,7 +166,8 @@ class Engine:
             unannounced = self._add_points(txn, work, orders, parted.points, counters, rejects)
         counters.stored, counters.known, counters.rejected = len(admission.rows), admission.known, len(rejects)
         is_outdated = orders.judge(work.gone)[1]
-        counters.corrected, counters.withdrawn = admission.corrected, int((~is_outdated).sum())
+        orders.remember(withdrawn := work.gone.compress(~is_outdated))
+        counters.corrected, counters.withdrawn = admission.corrected, len(withdrawn)
         self._remeasured.note(work, self.store.totals.exposures)
         self._held.note(work)
         self._offsets.note(work)
@@ -176,12 +177,9 @@ class Engine:
         else:
             self._scatter.note_misses(work)
             self._scatter.note(work)
-        asked = (
-            Asked.of(txn, batch, orders, admission, work.gone.compress(~is_outdated)) if self._keep_answers else None
-        )
+        asked = Asked.of(txn, batch, orders, admission, withdrawn) if self._keep_answers else None
         step = self._conclude(txn, work, self._effort, counters, rejects, received_at_ms, asked)
-        evicted = orders.corrections_of(work.gone) if is_outdated.any() else None
-        return replace(step, unannounced=unannounced, evicted=evicted)
+        return replace(step, unannounced=unannounced, unanswered=orders.to_answer_anew(work.gone.compress(is_outdated)))
 
     def _add_points(
         self,

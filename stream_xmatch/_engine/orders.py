@@ -16,7 +16,7 @@ from stream_xmatch._core.detections import EARLIER, REPLACES, WITHDRAWN, Batch, 
 from stream_xmatch._core.ids import MISSING, TEXT, is_unfit
 from stream_xmatch._core.records import ROW, TEXT_EXPOSURE, TEXT_ID
 from stream_xmatch._engine.calibration import Calibration
-from stream_xmatch._engine.copies import lies_elsewhere
+from stream_xmatch._engine.copies import contradicts, lies_elsewhere
 from stream_xmatch._engine.screening import Screened
 from stream_xmatch._io.alerts.orders import withdrawals_of
 from stream_xmatch._io.problems import listed
@@ -68,7 +68,7 @@ class Orders:
     def __init__(self, store: Store, txn: Transaction, batch: Batch, calibration: Calibration) -> None:
         self._store, self._txn, self._notes = store, txn, Notes(txn.db, txn.names, txn)
         self._is_sharded, self._named = bool(txn.totals.partitions), [np.empty(0, ROW)]
-        self._exposures = np.empty(0, np.int64)
+        self._exposures, self._revived = np.empty(0, np.int64), np.empty(0, ROW)
         d = batch.detections
         given = d if batch.notices is None else batch.notices
         self.rest, self.count = batch, 0
@@ -95,6 +95,9 @@ class Orders:
         screened = Screened(self._txn.model, self._txn.names, Batch(d), calibration)
         self._txn.model, rows = screened.model, screened.rows
         codes = self._notes.give_codes(list(screened.model.surveys))[rows["survey"]]
+        before = self._notes.of(rows, codes)[1]
+        was_barred = self._notes.barred_at(before, self._codes(before)) > before[STEP]
+        self._revived = before.compress(was_barred & (before["flags"] & WITHDRAWN == 0))
         self._notes.add(rows, codes, (screened.flags & EARLIER == 0) * self._txn.totals.steps, is_withdrawn=False)
         self._named.append(rows)
 
@@ -128,7 +131,9 @@ class Orders:
         corrected_at[noted] = notes[STEP]
         withdrawn = self._notes.barred_at(rows, codes) > corrected_at
         is_out = notes["flags"] & WITHDRAWN != 0
-        outdated[noted] = ~is_out & lies_elsewhere(rows.take(noted), notes)
+        # An older copy with only another flux may stay, since the correction follows it. An older correction may not.
+        own, is_correction = rows.take(noted), np.broadcast_to(flags, len(rows))[noted] & REPLACES != 0
+        outdated[noted] = ~is_out & np.where(is_correction, contradicts(own, notes), lies_elsewhere(own, notes))
         withdrawn[noted] |= is_out
         return withdrawn & ~outdated, outdated
 
@@ -138,10 +143,18 @@ class Orders:
             return np.zeros(len(points), bool)
         return np.asarray(self._notes.barred_at(points, self._codes(points)) > 0)
 
-    def corrections_of(self, rows: Array) -> Detections:
-        """Of those that are outdated."""
-        outdated = rows.compress(self.judge(rows)[1])
-        return detections_of(self._notes.of(outdated, self._codes(outdated))[1], self._txn.model, self._txn.names)
+    def remember(self, withdrawn: Array) -> None:
+        """A partition notes the rows that it has lost with their exposure, since a correction may revive them."""
+        if self._is_sharded and len(withdrawn):
+            unnoted = np.delete(withdrawn, self._notes.of(withdrawn, self._codes(withdrawn))[0])
+            self._notes.add(unnoted, self._codes(unnoted), 0, is_withdrawn=False)
+
+    def to_answer_anew(self, outdated: Array) -> Detections | None:
+        """The corrections of which this partition may have given the last answer, though for an older copy."""
+        if not len(rows := join([outdated, self._revived], ROW)):
+            return None
+        notes = self._notes.of(rows, self._codes(rows))[1]
+        return detections_of(notes.compress(notes["flags"] & WITHDRAWN == 0), self._txn.model, self._txn.names)
 
     def unheld(self, gone: Array) -> Detections:
         """The withdrawals that took nothing out. In a sharded sky only the seam answers those."""

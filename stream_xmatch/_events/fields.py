@@ -6,30 +6,26 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
-from stream_xmatch._base.arrays import Bools, Ints
-from stream_xmatch._core import arrow
+from stream_xmatch._base.arrays import Bools, Bytes, Ints
 from stream_xmatch._core.ids import INTEGER, TEXT, Ids
 from stream_xmatch._io.alerts.avro.container import encode_long
-from stream_xmatch._io.packing import Part, chosen, fixed, joined, longs, taken
+from stream_xmatch._io.packing import Part, joined
 
-_NULL, _BOOLEAN, _LONG, _DOUBLE, _STRING = range(0, 10, 2)  # the branches of a map's value, as Avro writes them
-
-
-def _text_of(array: arrow.Arrow) -> Part:
-    """Of a large_string array."""
-    if not len(array) or array.buffers()[2] is None:
-        return np.empty(0, np.uint8), np.zeros(len(array), np.int64)
-    bounds = np.frombuffer(array.buffers()[1], np.int64, len(array) + 1, 8 * array.offset)
-    return np.frombuffer(array.buffers()[2], np.uint8)[bounds[0] : bounds[-1]], np.diff(bounds)
+NULL, BOOLEAN, LONG, DOUBLE, STRING = range(0, 10, 2)  # the branches of a map's value, as Avro writes them
 
 
 def decimals(numbers: Ints, where: Bools) -> Part:
-    data, own = _text_of(arrow.from_ints(numbers[where]).cast(pa.large_string()))
+    values = numbers[where]
+    rest = np.abs(values).view(np.uint64)  # which is right for the least number too
+    letters: list[Bytes] = []
+    while rest.any() or not letters:
+        letters.append(np.where((rest > 0) | (not letters), (rest % np.uint64(10)).astype(np.uint8) + ord("0"), 0))
+        rest = rest // np.uint64(10)
+    text = np.column_stack([(values < 0) * np.uint8(ord("-")), *letters[::-1]])
     lengths = np.zeros(len(numbers), np.int64)
-    lengths[where] = own
-    return data, lengths
+    lengths[where] = np.count_nonzero(text, axis=1)
+    return text[text > 0], lengths
 
 
 def texts(values: Sequence[bytes], where: Bools) -> Part:
@@ -56,36 +52,14 @@ def string(text: str) -> bytes:
 
 def _value(value: Any) -> bytes:
     if isinstance(value, float):
-        return struct.pack("<Bd", _DOUBLE, value)
+        return struct.pack("<Bd", DOUBLE, value)
     if value is None or isinstance(value, bool):
-        return bytes([_NULL] if value is None else [_BOOLEAN, value])
+        return bytes([NULL] if value is None else [BOOLEAN, value])
     if isinstance(value, int) and abs(value) < 2**63:
-        return bytes([_LONG]) + encode_long(value)
-    return bytes([_STRING]) + string(value if isinstance(value, str) else json.dumps(value))
+        return bytes([LONG]) + encode_long(value)
+    return bytes([STRING]) + string(value if isinstance(value, str) else json.dumps(value))
 
 
 def map_of(fields: Mapping[str, Any]) -> bytes:
     count = encode_long(len(fields)) if fields else b""
     return b"".join([count, *(string(name) + _value(value) for name, value in fields.items()), b"\0"])
-
-
-def _values(column: arrow.Arrow) -> list[Part]:
-    known, kind = arrow.present(column), column.type
-    if pa.types.is_floating(kind):
-        known &= np.isfinite(values := arrow.to_floats(column))
-        return [fixed(known * np.uint8(_DOUBLE)), fixed(values, known)]
-    if pa.types.is_boolean(kind):
-        return [fixed(known * np.uint8(_BOOLEAN)), fixed(arrow.to_bools(column), known)]
-    if pa.types.is_integer(kind) and kind != pa.uint64():
-        return [fixed(known * np.uint8(_LONG)), longs(arrow.to_ints(column), known)]
-    text = taken(_text_of(arrow.as_json_text(column)), np.where(known, np.arange(len(known)), -1))
-    return [fixed(known * np.uint8(_STRING)), longs(text[1], known), text]
-
-
-def maps_of(table: pa.Table, rows: int) -> list[Part]:
-    """Each row as a map of its columns."""
-    same = np.zeros(rows, np.int64)
-    parts = [chosen([encode_long(table.num_columns) if table.num_columns else b""], same)]
-    for name, column in zip(table.column_names, table.columns, strict=True):
-        parts += [chosen([string(name)], same), *_values(arrow.plain(column))]
-    return [*parts, chosen([b"\0"], same)]

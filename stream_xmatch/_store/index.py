@@ -95,9 +95,8 @@ class IdLookup:
     def add(self, txn: Transaction, rows: Ints) -> None:
         buckets, values = grouped(_entries_of(self._rows).take(rows), self._bucket[rows])
         names = [self._keys[bucket] for bucket in buckets.tolist()]
-        old = [txn.buckets.get(self._keys[bucket], self._values[bucket]) for bucket in buckets.tolist()]
-        txn.put_all(names, values := list(map(bytes.__add__, old, values)))
-        txn.buckets.update(zip(names, values, strict=True))
+        old = [txn.latest.get(self._keys[bucket], self._values[bucket]) for bucket in buckets.tolist()]
+        txn.put_latest(names, list(map(bytes.__add__, old, values)))
 
 
 def forget(txn: Transaction, rows: Array) -> None:
@@ -106,10 +105,11 @@ def forget(txn: Transaction, rows: Array) -> None:
     gone = defaultdict(list)
     for name, low in zip(keys.pack(keys.DETECTION, space, rows["id"] >> 8), (rows["id"] & 255).tolist(), strict=True):
         gone[name].append(low)
-    for (name, lows), value in zip(gone.items(), txn.db.require_all(list(gone)), strict=True):
-        entries = np.frombuffer(txn.buckets.get(name, value), ENTRY)
-        txn.buckets[name] = entries.compress(~np.isin(entries["low"], lows)).tobytes()
-        txn.put(name, txn.buckets[name])
+    buckets = (np.frombuffer(value, ENTRY) for value in txn.get_latest(list(gone)))
+    kept = [
+        own.compress(~np.isin(own["low"], lows)).tobytes() for own, lows in zip(buckets, gone.values(), strict=True)
+    ]
+    txn.put_latest(list(gone), kept)
 
 
 def is_indexed(db: Database, survey: int, number: int, is_text: bool) -> bool:

@@ -27,7 +27,6 @@ class Notes:
 
     def __init__(self, db: Database, names: Names, txn: Transaction | None = None) -> None:
         self._db, self._names, self._txn = db, names, txn
-        self._added: dict[bytes, bytes] = {}
 
     def codes(self, surveys: list[str]) -> Ints:
         """Of surveys' names, with 0 for one that nothing is noted of."""
@@ -43,8 +42,8 @@ class Notes:
         known, number = np.unique(numbers, return_inverse=True)
         pairs, index = np.unique(space << 32 | number, return_inverse=True)
         names = keys.pack(prefix, pairs >> 32, known[pairs & 0xFFFFFFFF])
-        stored = zip(names, self._db.get_all(names), strict=True)
-        return names, [self._added.get(name, value or b"") for name, value in stored], index
+        values = self._txn.get_latest(names) if self._txn else [value or b"" for value in self._db.get_all(names)]
+        return names, values, index
 
     def _buckets(self, rows: Array, codes: Ints) -> tuple[list[bytes], Array, Ints, Ints]:
         """The keys of these ids, the notes under those, and a number for the id of each note and of each row."""
@@ -84,9 +83,8 @@ class Notes:
 
     def _put(self, names: list[bytes], values: list[bytes]) -> None:
         assert self._txn
-        self._txn.put_all(names, values)
+        self._txn.put_latest(names, values)
         self._txn.totals.notes += len(names)
-        self._added.update(zip(names, values, strict=True))
 
 
 def without_withdrawn(store: Store, points: Array) -> Ints:

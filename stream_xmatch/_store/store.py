@@ -76,8 +76,16 @@ class Transaction(Writes):
         self.model = self._stored_model = store.model
         # In a cycle, all of a step's writes would stay in memory until the collector came.
         self.names = Names(self.totals, self.db, weakref.proxy(self))
-        self.buckets: dict[bytes, bytes] = {}  # of the index of ids, which one step may change twice
+        self.latest: dict[bytes, bytes] = {}  # the values that this step has put, and may read again
         self.aliases: dict[int, bytes] = {}  # the lists that it has changed, by object
+
+    def get_latest(self, names: list[bytes]) -> list[bytes]:
+        """Empty for a key that has no value."""
+        return [self.latest.get(name, value or b"") for name, value in zip(names, self.db.get_all(names), strict=True)]
+
+    def put_latest(self, names: list[bytes], values: list[bytes]) -> None:
+        self.put_all(names, values)
+        self.latest.update(zip(names, values, strict=True))
 
     def finish(self, positions: Mapping[str, Any] | None) -> None:
         self.put(keys.TOTALS, _json(asdict(self.totals)))

@@ -142,3 +142,10 @@ def test_many_are_looked_up_at_once_and_a_fresh_one_is_never_missed(tmp_path):
             (timer := threading.Timer(0.2, matcher.add, [RUBIN | PLACE])).start()
             assert fetch(f"{url}v1/matches?id=rubin:1&sequence={later}&wait=25")["rows"][0]["object_id"] == "1"
             timer.join()
+
+
+def test_ids_are_spelt_exactly(tmp_path):
+    ids = [0, -7, 10, 2**63 - 1, -(2**63)]
+    with sx.Matcher(tmp_path) as matcher:
+        answers = matcher.add(PLACE | {"detection_id": ids, "exposure_id": ids}).matches
+    assert sorted((own["detection_id"], own["exposure_id"]) for own in answers) == sorted((str(n), str(n)) for n in ids)

@@ -4,6 +4,7 @@ STREAM_XMATCH_TEST_SESSIONS=500 runs more cases.
 """
 
 import os
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -23,6 +24,7 @@ from tests.support.answers import assert_answers_equal
 from tests.support.skies import CENTRES, sky
 
 CASES, STARS, EXPOSURES = 2 * int(os.environ.get("STREAM_XMATCH_TEST_SESSIONS", 10)), 14, 5
+RACES = [seed for seed in (26, 132, 164) if seed >= CASES]  # a correction meets a hand-over, or a slower partition
 
 
 def settings_of(seed):
@@ -111,9 +113,19 @@ def test_one_store(seed):
     assert_alike(in_one_store(batches, settings_of(seed)), survivors, settings_of(seed))
 
 
-@pytest.mark.parametrize("seed", range(CASES))
+@pytest.mark.parametrize("seed", [*range(CASES), *RACES])
 def test_a_sharded_sky(seed, tmp_path):
     batches, survivors = story(seed)
     with Cluster(tmp_path, Tiling(14, 4), seed, **settings_of(seed)) as cluster:
         cluster.run(batches)
     assert_alike((cluster.detections, cluster.objects), survivors, settings_of(seed))
+
+
+@pytest.mark.parametrize("seed", range(CASES // 4))
+def test_with_tails_motion_and_offsets_the_store_stays_sound_and_holds_the_survivors(seed, tmp_path):
+    (batches, survivors), settings = story(seed), {"tails": 4, "motion": True, "duplicate_radius": 0.1}
+    batches = [replace(batch, mjd=60000.0 + 200 * batch.exposure_id.numbers) for batch in batches]
+    with Cluster(tmp_path, Tiling(14, 4), seed, **settings) as cluster:
+        cluster.run(batches)
+    for detections in (in_one_store(batches, settings)[0], cluster.detections):
+        assert set().union(*groups(detections).values()) == set(map(str, survivors.detection_id.values()))

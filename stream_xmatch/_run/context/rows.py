@@ -24,6 +24,7 @@ from stream_xmatch._io.packing import Part, joined, strings
 from stream_xmatch._io.problems import listed, log
 from stream_xmatch._io.tables.originals import whole_table
 from stream_xmatch._io.tables.values import as_text, plain_numbers
+from stream_xmatch._run.context.columns import maps_of
 from stream_xmatch._run.context.spec import Spec
 
 _LONGEST_YEARS = 200.0  # that a row is moved for
@@ -148,7 +149,7 @@ class Rows:
     def described(self, rows: Ints) -> tuple[Part, Part]:
         """Their ids and their chosen columns, in Avro."""
         table = self._table.take(arrow.from_ints(rows)) if self._table.num_columns else self._table
-        return joined(strings(fields.spelt(self._ids[rows]))), joined(fields.maps_of(table, len(rows)))
+        return joined(strings(fields.spelt(self._ids[rows]))), joined(maps_of(table, len(rows)))
 
 
 def _nearest(tree: KDTree, rows: Ints, vectors: Floats, reach: float) -> Ints:

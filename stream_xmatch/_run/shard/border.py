@@ -16,6 +16,7 @@ from stream_xmatch._core.records import OBJECT, ROW
 from stream_xmatch._core.sky import vectors_of
 from stream_xmatch._core.solve.links import Bundles, overlaps
 from stream_xmatch._engine.admission import Admission
+from stream_xmatch._engine.copies import lies_elsewhere
 from stream_xmatch._engine.counters import Counters
 from stream_xmatch._engine.density import Estimate, load_enough
 from stream_xmatch._engine.duplicates import redo_duplicates_near
@@ -25,6 +26,7 @@ from stream_xmatch._run.shard import shard_messages
 from stream_xmatch._run.shard.ceded import DISC, cede, ceded_near, discs_of
 from stream_xmatch._run.shard.tiling import Tiling
 from stream_xmatch._store.index import forget
+from stream_xmatch._store.members import places_among
 from stream_xmatch._store.store import Transaction
 
 Mail = list[tuple[int, bytes]]
@@ -112,14 +114,17 @@ class TileBorder:
         forwarded = np.zeros(len(admission.rows), bool)
         forwarded[rows] = leaving[bundles.of]
         densities = _densities_at(work, bundles.vectors[:, bundles.of[leaving[bundles.of]]])
-        detections, sent = admission.send_away(forwarded, self._hand_over(txn, work, slots))
+        handed = self._hand_over(txn, work, slots)
+        detections, sent = admission.send_away(forwarded, handed)
+        # A correction that moves a handed-over detection may belong here after all, so it comes round as a new one.
+        comes_round = (at := places_among(handed, sent)) >= 0
+        comes_round[comes_round] = lies_elsewhere(handed.take(at[comes_round]), sent.compress(comes_round))
+        self.mail += [(self._partition, batch) for batch in shard_messages.encode_batches(detections[comes_round])]
         # Repeats go last, so that none overtakes the row that it repeats.
         densities = np.append(densities, np.full(len(sent) - len(densities), _NONE_LAST))
-        for alike in Groups.by(densities):
-            batches = shard_messages.encode_batches(
-                detections[alike], sent.take(alike), int(densities[alike[0]]) % _NONE_LAST
-            )
-            self.mail.extend((self._tiling.seam, batch) for batch in batches)
+        for alike in Groups.by(densities[~comes_round], np.flatnonzero(~comes_round)):
+            own = detections[alike], sent.take(alike), int(densities[alike[0]]) % _NONE_LAST
+            self.mail += [(self._tiling.seam, batch) for batch in shard_messages.encode_batches(*own)]
         for partition in distinct(neighbour).tolist():
             self.mail.append((partition, shard_messages.encode_claim(new.take(crossing[neighbour == partition]))))
         counters.forwarded, counters.handed_over = len(detections), len(slots)

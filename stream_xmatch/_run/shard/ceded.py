@@ -23,12 +23,12 @@ def discs_of(vectors: Floats, radius_arcsec: Array) -> Array:
 
 def ceded_near(txn: Transaction, discs: Array) -> Array:
     """At least every ceded disc that meets one of these."""
-    values: list[bytes | None] = []
+    values: list[bytes] = []
     for tier, reach in enumerate(txn.totals.ceded_reach):
         if reach and len(discs):
             pages = cells.Cover(tier, vectors_of(discs), discs["radius"] + reach).roots()
-            values += txn.db.get_all(keys.pack(keys.CEDED, pages))
-    return join([value for value in values if value], DISC)
+            values += txn.get_latest(keys.pack(keys.CEDED, pages))
+    return join(values, DISC)
 
 
 def _inside(discs: Array, others: Array) -> Bools:
@@ -43,13 +43,13 @@ def _inside(discs: Array, others: Array) -> Bools:
 
 
 def cede(txn: Transaction, discs: Array) -> Array:
-    """Returns the discs that this adds. Call it once in a step."""
+    """Returns the discs that this adds."""
     discs = discs.compress(~_inside(discs, ceded_near(txn, discs)))
     discs["radius"] *= _ROOM
     tier = cells.tier_of(discs["radius"])
     pages, values = grouped(discs, cells.page_of(tier, cells.root_order(tier), cells.finest_cells(vectors_of(discs))))
     names = keys.pack(keys.CEDED, pages)
-    txn.put_all(names, [(old or b"") + new for old, new in zip(txn.db.get_all(names), values, strict=True)])
+    txn.put_latest(names, list(map(bytes.__add__, txn.get_latest(names), values)))
     reach = txn.totals.ceded_reach
     for number in distinct(tier).tolist():
         reach[number] = max(reach[number], float(discs["radius"][tier == number].max()))

@@ -76,8 +76,8 @@ class Shard:
             step, mail = self._match(txn, own, origin, received_at_ms)
             if step.unannounced and self._partition != self._tiling.seam:  # which has their objects, if any store does
                 mail += [(self._tiling.seam, batch) for batch in shard_messages.encode_batches(step.unannounced)]
-            if step.evicted:  # this partition's last answer may have come after that of the correction
-                mail += self._sent_home(step.evicted)
+            if step.unanswered:
+                mail += self._sent_home(step.unanswered)
             if txn.totals.mending:  # while this waits, no worker takes the sky for finished
                 mail.append((self._partition, shard_messages.NOTHING))
         if self._has_news and txn.model.edition > 2:

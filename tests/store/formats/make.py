@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from stream_xmatch._core.detections import POINT, SOLAR_SYSTEM, Batch
+from stream_xmatch._core.detections import POINT, SOLAR_SYSTEM, Batch, withdrawals
 from stream_xmatch._core.ids import Ids
 from stream_xmatch._core.photometry import photometry_of
 from stream_xmatch._core.settings import Settings
@@ -23,7 +23,7 @@ EDGE = (45.0, 0.0)  # a corner of tiles
 
 
 def batches():
-    """Merges, sealed and open logs, a split page, a wide object, text ids, a duplicate, a comet, motion and points."""
+    """Merges, both kinds of log, a split page, a wide object, text ids, a duplicate, a comet, motion, points, notes."""
     rng = np.random.default_rng(0)
     yield sky([[-0.6, 0], [0.6, 0]], [1, 2])
     yield sky([[0, 0], [900, 0]], [3, 3], [0.1, 20.0], ids=[3, 4], mjd=61000.5)
@@ -36,6 +36,7 @@ def batches():
     yield sky([-90, 0], [1], 0.001, survey="gaia", mjd=57388.5, motion=[30, -20, 0.1, 0.1])
     forced = {"flags": [POINT], "mjd": 61001.5, "photometry": photometry_of([7.0], 0.5, [b"r"], 1)}
     yield sky([-30, 0], [39], ids=[39], survey="ztf", survey_object_id=Ids.from_values(["Z1"]), **forced)
+    yield withdrawals("table", ["c139", "never seen"], ["no exposure"])
     yield sky([[0, 0], [np.nan, 0]], [40, 40], ids=[40, 41])
 
 
