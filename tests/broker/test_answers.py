@@ -4,6 +4,9 @@ import json
 import threading
 import urllib.request
 
+import fastavro
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 import stream_xmatch as sx
@@ -149,3 +152,28 @@ def test_ids_are_spelt_exactly(tmp_path):
     with sx.Matcher(tmp_path) as matcher:
         answers = matcher.add(PLACE | {"detection_id": ids, "exposure_id": ids}).matches
     assert sorted((own["detection_id"], own["exposure_id"]) for own in answers) == sorted((str(n), str(n)) for n in ids)
+
+
+@pytest.mark.parametrize("form", ["parquet", "jsonl"])
+def test_whole_alerts_in_a_table_name_their_asteroids_and_may_replace(tmp_path, form):
+    orbits = [{"designation": "2025 MN45"}, None]
+    alerts = [{"diaSource": packets.rubin_source(n, ra=n, body=2**60 + n), "mpc_orbits": orbits[n - 1]} for n in (1, 2)]
+    with sx.Matcher(tmp_path / "sky") as matcher:
+        for dec in (2.0, 3.0):
+            alerts[0]["diaSource"]["dec"] = dec
+            pq.write_table(pa.Table.from_pylist(alerts), tmp_path / "alerts.parquet")
+            (tmp_path / "alerts.jsonl").write_text("\n".join(map(json.dumps, alerts)))
+            last = last_answers(matcher.add(tmp_path / f"alerts.{form}", replace=True).matches)
+            assert [last["rubin", name]["solar_system_name"] for name in "12"] == ["2025 MN45", str(2**60 + 2)]
+            assert last["rubin", "1"]["dec"] == dec
+
+
+def test_rubins_real_asteroids_are_named(real_data, tmp_path):
+    with (path := real_data / "rubin/fink_v10_container.avro").open("rb") as file:
+        bodies = [alert for alert in fastavro.reader(file) if alert["diaSource"]["ssObjectId"]]
+    with sx.Matcher(tmp_path) as matcher:
+        names = {own["detection_id"]: own["solar_system_name"] for own in matcher.add(path).matches}
+    assert bodies
+    assert {key: name for key, name in names.items() if name} == {
+        str(alert["diaSourceId"]): alert["mpc_orbits"]["designation"] for alert in bodies
+    }

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from stream_xmatch._core.detections import NEAR_BODY, SOLAR_SYSTEM, TAI
+from stream_xmatch._core.detections import NEAR_BODY, SOLAR_SYSTEM, TAG_UNKNOWN, TAI
 from tests.inputs.reading import codes, decode, ids, load, positions, rows
 from tests.support import packets as p
 
@@ -27,7 +27,7 @@ def test_quadrants_share_an_exposure():
 
 
 @pytest.mark.parametrize(
-    ("distance", "flag"), [(0.0, SOLAR_SYSTEM), (2.0, NEAR_BODY), (3.0, 0), (-999.0, 0), (None, 0)]
+    ("distance", "flag"), [(0.0, SOLAR_SYSTEM), (2.0, NEAR_BODY), (3.0, 0), (-999.0, 0), (None, TAG_UNKNOWN)]
 )
 def test_ztf_flags_a_solar_system_body_within_two_arcseconds(distance, flag):
     assert decode([p.ztf_packet(ssdistnr=distance)]).detections.flags.tolist() == [flag]

@@ -54,6 +54,17 @@ def test_an_old_store_goes_on_where_it_stopped(sample):
     assert (event["object_id"], event["n_detections"], len(fold.objects["1"])) == ("1", size, size)
 
 
+def test_an_old_store_answers_with_its_aliases_and_takes_withdrawals(sample):
+    old = [row for row in json.loads((sample / "tables.json").read_text())["detections"] if row["survey"] == "ztf"]
+    with Matcher(sample / "sky") as matcher:
+        answers = matcher.add({name: [row[name] for row in old] for name in old[0]}).matches
+        assert sorted(answer["aliases"] for answer in answers) == [[], ["Z1"], ["Z1"]]
+        assert matcher.withdraw(2, survey="ztf").counts["withdrawn"] == 1
+        assert matcher.withdraw(exposures=1, survey="ztf").counts["withdrawn"] == 2
+    with Store.open(sample / "sky") as store:
+        assert list(check_store(store)) == []
+
+
 def test_old_and_new_events_are_readable_with_each_others_schema(sample):
     with (sample / "events.avro").open("rb") as file:
         reader = fastavro.reader(file, reader_schema=event_schema())

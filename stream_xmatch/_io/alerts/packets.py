@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -102,14 +101,9 @@ def convert(survey: Survey, picked: Fields, forced: bool, layout: Layout | None 
         photometry=records,
         carried=carried_text(dict(zip(carried.values(), row, strict=True)) for row in cells) if carried else None,
     )
-    return declared.with_body_names(detections, partial(_body_names, survey, picked))
-
-
-def _body_names(survey: Survey, picked: Fields, rows: Ints) -> list[Any]:
-    """A body with no name goes by the survey's id for it."""
-    names, index = picked.labels("solar_system_name")
-    ids = picked.anything("solar_system") if survey.solar_system_arcsec is None else [None] * len(index)
-    return [names[index[row]] or (ids[row] if ids[row] != 1 else None) for row in rows.tolist()]
+    return declared.with_body_names(
+        detections, survey, lambda ours, rows: list(np.array(picked.anything(ours), object)[rows])
+    )
 
 
 def with_points(d: Detections, alert: Ints, is_forced: Bools) -> tuple[Detections, Bools]:

@@ -12,7 +12,7 @@ from stream_xmatch._base.arrays import Array, Floats, Ints
 from stream_xmatch._base.errors import SettingsError
 from stream_xmatch._base.limits import MAX_ERROR_ARCSEC, MIN_ERROR_ARCSEC
 from stream_xmatch._core.carried import with_field
-from stream_xmatch._core.detections import BODY_NAME, NEAR_BODY, SOLAR_SYSTEM, TAGS, Detections
+from stream_xmatch._core.detections import BODY_NAME, NEAR_BODY, SOLAR_SYSTEM, TAG_UNKNOWN, TAGS, Detections
 from stream_xmatch._core.ids import INTEGER, TEXT, Ids, is_unfit
 from stream_xmatch._core.photometry import FLUX_KINDS
 from stream_xmatch._io.problems import warn_once
@@ -114,6 +114,12 @@ class Survey:
         return [ours for ours in self.fields if self._own and not self._path(ours).startswith(self._own + ".")]
 
     @cached_property
+    def _records(self) -> dict[str, str]:
+        """For each of those that has one, by its name in a flat table, the other record that holds it."""
+        paths = (self._path(ours).split(".") for ours in self._outer)
+        return {path[1]: path[0] for path in paths if len(path) == 2}
+
+    @cached_property
     def _signature(self) -> list[str]:
         """The fields that no other table has all of."""
         telling = ("detection_id", "exposure_id", "sigma" if "sigma" in self.fields else "mjd")
@@ -166,14 +172,22 @@ def solar_flags(survey: Survey, values: Floats) -> Array:
     if survey.solar_system_arcsec is None:
         return np.where((values != (survey.no_id or 0)) & ~np.isnan(values), SOLAR_SYSTEM, 0)
     tag = np.where(values < _ON_THE_BODY_ARCSEC, SOLAR_SYSTEM, NEAR_BODY)
-    return np.where((values >= 0) & (values <= survey.solar_system_arcsec), tag, 0)
+    return np.where((values >= 0) & (values <= survey.solar_system_arcsec), tag, np.isnan(values) * TAG_UNKNOWN)
 
 
-def with_body_names(detections: Detections, names_at: Callable[[Ints], Sequence[Any]]) -> Detections:
-    """Those of a solar-system body carry its name. `names_at` gives the names of some rows."""
+def with_body_names(
+    detections: Detections, survey: Survey | None, values_at: Callable[[str, Ints], Sequence[Any]]
+) -> Detections:
+    """Those of a solar-system body carry its name, or else the survey's id for it. `values_at` reads a field."""
     if not len(tagged := np.flatnonzero(detections.flags & TAGS)):
         return detections
-    names = (None if str(name).strip() in ("", "None", "null") else str(name) for name in names_at(tagged))
+    names = [
+        None if str(own).strip() in ("", "None", "null") else str(own) for own in values_at("solar_system_name", tagged)
+    ]
+    if survey and survey.solar_system_arcsec is None and None in names:
+        # A flag is no id, and nor is a float, which may be rounded.
+        ids = (str(own) if re.fullmatch(r"[0-9]{2,}", str(own)) else None for own in values_at("solar_system", tagged))
+        names = [name or number for name, number in zip(names, ids, strict=True)]
     return replace(detections, carried=with_field(detections.carried, BODY_NAME, tagged, names))
 
 

@@ -38,6 +38,8 @@ def flat_rows(alert: Entry, survey: Survey, read: ReadOptions) -> list[Entry]:
     shared = {survey._leaves[ours] for ours in survey._outer if ours != "detection_id"} | set(read.carry)
 
     def cell(entry: Entry, name: str) -> Any:
+        if isinstance(record := alert.get(survey._records.get(name, "")), dict):
+            return record.get(name)
         is_shared = name in shared or entry is alert[survey._own]
         return entry.get(name.rpartition(".")[2], alert.get(name) if is_shared else None)
 

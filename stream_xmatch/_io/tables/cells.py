@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from stream_xmatch._base.arrays import Bools, Floats
+from stream_xmatch._base.arrays import Bools, Floats, Ints
 from stream_xmatch._base.errors import InputError
 from stream_xmatch._core import arrow
 from stream_xmatch._core.ids import Ids
@@ -91,6 +92,9 @@ class Cells:
             ids = values.ids(self.arrays[field], fractions=field == "exposure_id")
         survey = self.survey_of(field)
         return ids_of(survey, field, ids) if survey else ids
+
+    def values_at(self, field: str, rows: Ints) -> list[Any]:
+        return self.arrays[field].take(arrow.from_ints(rows)).to_pylist() if field in self.picks else [None] * len(rows)
 
     def are_forced(self) -> Bools:
         pick = self.picks.get("forced")

@@ -85,7 +85,9 @@ def nested_pieces(batches: Iterable[Any], column: str, read: ReadOptions, name: 
 
 def alert_pieces(batches: Iterable[Any], survey: Survey, read: ReadOptions, name: str) -> Iterator[Piece]:
     columns = [Column(key) for key in columns_of(survey, read)]
-    own_options = ReadOptions(survey=survey.name, surveys=read.surveys, carry=read.carry, effects=read.effects)
+    own_options = ReadOptions(
+        survey=survey.name, surveys=read.surveys, carry=read.carry, replaces=read.replaces, effects=read.effects
+    )
     converter, done = Converter(columns, own_options, name), 0
     read.note_effect("with_history")
     for batch in batches:
@@ -104,7 +106,9 @@ def alert_pieces(batches: Iterable[Any], survey: Survey, read: ReadOptions, name
         arrays = {}
         for i, column in enumerate(columns):
             key = column.name.rpartition(".")[2]
-            if own.type.get_field_index(key) < 0 and key in batch.schema.names:
+            if (record := survey._records.get(key)) in batch.schema.names and pa.types.is_struct(batch[record].type):
+                arrays[i] = _member(arrow.plain(batch[record]), key, pa.float64()).take(arrow.from_ints(parents[order]))
+            elif own.type.get_field_index(key) < 0 and key in batch.schema.names:
                 arrays[i] = batch[key].take(arrow.from_ints(parents[order]))
             else:
                 kind = _member(own, key, pa.float64()).type
@@ -155,7 +159,7 @@ def _parquet_pieces(file: Any, path: Path, read: ReadOptions, name: str) -> Iter
     if sources_in(file.schema_arrow, read):
         return
     if survey := nested_survey(file.schema_arrow, read):
-        tops = {survey._own, *((survey.history, survey.forced) if read.with_history else ())}
+        tops = {survey._own, *survey._records.values(), *((survey.history, survey.forced) if read.with_history else ())}
         known = {key.rpartition(".")[2] for key in columns_of(survey, read)} | {
             own.partition(":")[0] for own in survey._forced.values()
         }

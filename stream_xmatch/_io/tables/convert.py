@@ -200,10 +200,7 @@ class Converter:
             survey=survey, survey_object_id=names, motion=self._motion(cells), photometry=records,
             carried=self._carried(block, cells.mark),
         )  # fmt: skip
-        if "solar_system_name" in self.picks:
-            with cells.reading("solar_system_name"):
-                bodies = values.as_text(cells.arrays["solar_system_name"])
-            detections = with_body_names(detections, lambda rows: bodies.take(arrow.from_ints(rows)).to_pylist())
+        detections = with_body_names(detections, cells.survey_of("solar_system"), cells.values_at)
         if "survey" not in self.picks:
             return detections
         with cells.reading("survey"):
