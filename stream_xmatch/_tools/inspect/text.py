@@ -78,6 +78,7 @@ def report_lines(report: dict[str, Any], everything: bool) -> list[str]:
     return [
         f"Object {r['object_id']}, version {r['version']}, found as {_printable('; '.join(r['found_as']))}",
         f'Position: {r["ra"]:.7f} {r["dec"]:+.7f}, error {r["ra_err_arcsec"]:.3g}" by {r["dec_err_arcsec"]:.3g}"',
+        *[f"Aliases: {_printable(r['aliases'] or '')}"] * bool(r["aliases"]),
         *_motion_lines(r),
         f"Detections: {r['n_detections']:,} in {r['n_exposures']:,} exposures{times}",
         f"Fit: ln B {r['ln_bayes']:.1f}, chi2 {r['chi2']:.1f} on {2 * r['n_exposures'] - 2} degrees of freedom, "
