@@ -16,7 +16,8 @@ PHOTOMETRY = np.dtype(
     [("flux", "<f4"), ("flux_err", "<f4"), ("band", f"S{MAX_BAND_BYTES}"), ("middle", "<f4"), ("marks", "<u4")]
 )
 # Bits of `marks`. They are stored, so their values are fixed. COUNTS have no zero point, and serve only to find blends.
-DIFFERENCE, TOTAL, FORCED, FLAGGED, HAS_MIDDLE, COUNTS = 1, 2, 4, 8, 16, 32
+# An UNSIGNED flux is from the magnitude of a difference that came without its sign.
+DIFFERENCE, TOTAL, FORCED, FLAGGED, HAS_MIDDLE, COUNTS, UNSIGNED = 1, 2, 4, 8, 16, 32, 64
 FLUX_KINDS = (None, "difference", "total")  # by those first two bits
 AB_MAGNITUDE_OF_1_NJY = 31.4
 _DAY_SECONDS = 86400

@@ -4,7 +4,7 @@ import numpy as np
 
 from stream_xmatch._base.arrays import Array, Bools, Floats, join
 from stream_xmatch._core.detections import MOTION, SOLAR_SYSTEM, TAG_UNKNOWN, TAGS, TAI
-from stream_xmatch._core.photometry import DIFFERENCE, TOTAL, has_flux, photometry_in
+from stream_xmatch._core.photometry import DIFFERENCE, TOTAL, UNSIGNED, has_flux, photometry_in
 from stream_xmatch._core.records import HAS_ALIAS, ROW, TEXT_ALIAS, TEXT_EXPOSURE
 
 # The fewest that a copy may have been rounded to: 0.04 arcsec, and a minute and a half.
@@ -44,13 +44,20 @@ def lies_elsewhere(held: Array, copy: Array) -> Bools:
     return np.asarray(moved | at_another_time | untagged | tagged)
 
 
+def _flux_gaps(held: Array, copy: Array) -> Floats:
+    """In units of what rounding allows."""
+    a, b, is_unsigned = held["flux"].astype(float), copy["flux"], (held["marks"] | copy["marks"]) & UNSIGNED != 0
+    gaps = np.abs(np.where(is_unsigned, np.abs(a) - np.abs(b), a - b))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.asarray(gaps / np.fmax(_FLUX_SHARE * np.abs(a), _ERROR_SHARE * held["flux_err"]))
+
+
 def contradicts(held: Array, copy: Array) -> Bools:
     """A total flux and a difference flux are two measures, and say nothing against each other."""
     comparable = (
         has_flux(held) & has_flux(copy) & ((held["marks"] | copy["marks"]) & (DIFFERENCE | TOTAL) != DIFFERENCE | TOTAL)
     )
-    allowed = np.fmax(_FLUX_SHARE * np.abs(held["flux"]), _ERROR_SHARE * held["flux_err"])
-    other_flux = comparable & (np.abs(held["flux"].astype(float) - copy["flux"]) > allowed)
+    other_flux = comparable & (_flux_gaps(held, copy) > 1)
     other_band = (held["band"] != copy["band"]) & (held["band"] != b"") & (copy["band"] != b"")
     return np.asarray(lies_elsewhere(held, copy) | other_flux | other_band)
 
@@ -72,7 +79,8 @@ def _take(into: Array, source: Array, where: Bools, names: tuple[str, ...], flag
 def filled(rows: Array, others: Array) -> Array:
     """The rows, with the others' fields where they have none."""
     result = join([rows], ROW)
-    lacks_flux = ~has_flux(rows) & has_flux(others)
+    lacks_sign = (rows["marks"] & ~others["marks"] & UNSIGNED != 0) & (others["marks"] & DIFFERENCE != 0)
+    lacks_flux = (~has_flux(rows) | lacks_sign & (_flux_gaps(rows, others) <= 1)) & has_flux(others)
     photometry_in(result)[lacks_flux] = photometry_in(others)[lacks_flux]
     _take(result, others, rows["band"] == b"", ("band",))
     _take(result, others, np.isnan(rows["mjd"]) & ~np.isnan(others["mjd"]), ("mjd",), TAI)

@@ -75,6 +75,27 @@ def test_a_full_alert_is_the_same_detection_as_a_brokers_light_copy(replay):
     assert "set aside" not in warnings
 
 
+@pytest.mark.parametrize("order", ["signed.csv bare.csv", "bare.csv signed.csv"])
+@pytest.mark.parametrize("flags", ["", "--replace"])
+def test_a_magnitude_that_came_without_its_sign_is_the_same_detection(replay, order, flags):
+    faded = {
+        "candid": [7],
+        "pid": 5,
+        "jd": 2459000.5,
+        "fid": 1,
+        "ra": 10.0,
+        "dec": 5.0,
+        "magpsf": 18.9,
+        "sigmapsf": 0.1,
+    }
+    pd.DataFrame(faded).to_csv("bare.csv", index=False)
+    pd.DataFrame(faded | {"isdiffpos": "f"}).to_csv("signed.csv", index=False)
+    for name in order.split():
+        assert "set aside" not in replay(f"{name} {flags}")[2]
+    with sx.StoreReader("sky") as sky:
+        assert sky.detections()["flux_njy"].to_pylist() == [pytest.approx(-1e5)]
+
+
 @pytest.mark.parametrize("together", [False, True])
 def test_visits_that_are_measured_again_under_new_ids_are_warned_of(replay, together):
     assert together or "twin" not in replay("release/alerts.avro")[2]

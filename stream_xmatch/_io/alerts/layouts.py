@@ -90,7 +90,7 @@ def _named_paths(survey: Survey, paths: set[str], names: Iterable[str], flag: st
         if path := next((each for each in (f"{survey._own}.{name}", name) if each in paths), None):
             found[name] = path
         else:
-            warn_once(f"{flag} {name}: {survey.name}'s alerts have no such field that holds a single value")
+            warn_once(f"{flag} {name}: a schema of {survey.name}'s alerts has no such field with a single value")
     return found
 
 

@@ -51,6 +51,8 @@ class Fluxes:
         words, index = self._words("flux_kind")
         photometry.set_kind(records, codes.kinds_of(words)[index] if "flux_kind" in picks else measure.kind)
         photometry.mark(records, photometry.FLAGGED, self._is_set("flagged"))
+        if "mag" in picks and measure.sign and "sign" not in picks:
+            photometry.mark(records, photometry.UNSIGNED, photometry.has_flux(records))
         if "flux" in picks and picks["flux"].unit == COUNTS:
             counts = self.numbers("flux")
             is_bare = np.isnan(self._zero_points()) & (counts > 0) & (counts < 1e38)

@@ -188,7 +188,7 @@ def announce(found: ColumnMap, numbered: bool, read: ReadOptions, name: str) -> 
     if frame := picks["ra"].frame:
         told["ra"] += f" (from {frame})"
     error = next((field for field in ("ra_err", "err_major") if field in picks), "sigma")
-    told.setdefault(error, f"({read.value('sigma')} arcsec)")
+    told.setdefault(error, f"({sigma} arcsec)" if (sigma := read.value("sigma")) else "(none)")
     if found.error_kind != SIGMA:
         told[error] += f" (taken as {found.error_kind})"
     if "mjd" in picks and "time_scale" not in picks:
