@@ -34,6 +34,19 @@ def test_a_watchlists_rows_have_their_own_radii_and_columns_and_no_probability(t
     }  # fmt: skip
 
 
+@pytest.mark.parametrize("radius", ["Radius (arcsec)", "RADIUS_ARCSEC"])
+def test_a_watchlists_columns_are_found_however_they_are_spelt(tmp_path, radius):
+    (tmp_path / "list.csv").write_text(f"NAME;RA;DEC;{radius};KIND\nM 1;10;0,01;36,5;galaxy\n")
+    ((found,),) = context_of(tmp_path, mine={"path": tmp_path / "list.csv", "columns": ["kind"]})
+    assert (found["id"], found["columns"]) == ("M 1", {"kind": "galaxy"})
+
+
+def test_a_radius_without_a_unit_is_not_passed_over_in_silence(tmp_path, caplog):
+    (tmp_path / "list.csv").write_text("name,ra,dec,radius\nM 1,10,0.01,60\n")
+    assert context_of(tmp_path, mine={"path": tmp_path / "list.csv"}) == [[]]
+    assert "radius_column" in caplog.text
+
+
 def test_gaias_stars_are_moved_to_the_time_of_the_alert(tmp_path):
     stars = {"source_id": [1, 2], "ra": [10 - 50 / 3600, 10.0], "dec": 0.0, "pmra": [5000.0, 0], "pmdec": [0, 1000.0]}
     pd.DataFrame(
@@ -118,6 +131,7 @@ def test_context_changes_no_event(tmp_path, real_data):
         ({"columns": ["mag"]}, "no column 'mag'"),
         ({"path": "nowhere.csv"}, "does not exist"),
         ({"radius_column": "dec"}, "above 0"),
+        ({"radius_column": "name"}, "above 0"),
     ],
 )
 def test_a_wrong_declaration_is_refused_at_the_start(tmp_path, table, cause):

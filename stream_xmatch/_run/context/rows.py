@@ -21,14 +21,17 @@ from stream_xmatch._io.batches import Piece
 from stream_xmatch._io.files import read_pieces
 from stream_xmatch._io.options import ReadOptions
 from stream_xmatch._io.packing import Part, joined, strings
-from stream_xmatch._io.problems import listed, log
+from stream_xmatch._io.problems import listed, log, warn_once
+from stream_xmatch._io.tables.blocks import Faults
+from stream_xmatch._io.tables.names import normalise
 from stream_xmatch._io.tables.originals import whole_table
-from stream_xmatch._io.tables.values import as_text, plain_numbers
+from stream_xmatch._io.tables.values import as_text, numbers
 from stream_xmatch._run.context.columns import maps_of
 from stream_xmatch._run.context.spec import Spec
 
 _LONGEST_YEARS = 200.0  # that a row is moved for
 _DENSITY_NEIGHBOURS = 20
+_RADIUS = "radius_arcsec"
 
 
 @dataclass(frozen=True)
@@ -42,11 +45,17 @@ class Near:
 
 
 def _wanted(piece: Piece, spec: Spec) -> pa.Table:
+    """Under the names that were asked for, which may differ from the file's in case and punctuation."""
     have = [] if piece.original is None else piece.original.column_names
-    if absent := [name for name in (*spec.columns, spec.radius_column) if name and name not in have]:
+    spelt = {normalise(name): name for name in have}
+    asked = (*spec.columns, spec.radius_column or _RADIUS)
+    own = {name: name if name in have else spelt.get(normalise(name)) for name in asked}
+    if absent := [name for name in (*spec.columns, spec.radius_column) if name and own[name] is None]:
         raise InputError(f"{spec.path} has no column {listed(absent)}; its columns are {listed(have, 30)}")
-    names = [name for name in dict.fromkeys((*spec.columns, spec.radius_column or "radius_arcsec")) if name in have]
-    return piece.original.select(names) if names else pa.table({})
+    if own[asked[-1]] is None and "radius" in spelt:
+        warn_once(f"context {spec.name}: to use its column {spelt['radius']} as arcseconds, name it in radius_column")
+    kept = [piece.original.field(theirs).with_name(name) for name, theirs in own.items() if theirs is not None]
+    return pa.table([piece.original[own[field.name]] for field in kept], schema=pa.schema(kept))
 
 
 def _read(paths: Sequence[Path], spec: Spec) -> tuple[Detections, pa.Table]:
@@ -56,8 +65,8 @@ def _read(paths: Sequence[Path], spec: Spec) -> tuple[Detections, pa.Table]:
     parts, tables, done, unread = [], [], 0, 0
     for piece in (piece for path in paths for piece in read_pieces(path, read.for_file(path))):
         if len(own := piece.batch.detections):
-            numbers = Ids.from_integers(done + 1 + piece.detection_records)
-            parts.append(replace(own, detection_id=numbers) if piece.numbered else own)
+            places = Ids.from_integers(done + 1 + piece.detection_records)
+            parts.append(replace(own, detection_id=places) if piece.numbered else own)
             tables.append(_wanted(piece, spec))
         done, unread = done + piece.records, unread + len(piece.batch.rejects)
     d, table = Detections.concat(parts), whole_table(tables)
@@ -69,10 +78,11 @@ def _read(paths: Sequence[Path], spec: Spec) -> tuple[Detections, pa.Table]:
 
 
 def _radii(table: pa.Table, spec: Spec, size: int) -> Floats:
-    if (name := spec.radius_column or "radius_arcsec") not in table.column_names:
+    if (name := spec.radius_column or _RADIUS) not in table.column_names:
         return np.full(size, float(spec.radius_arcsec))
-    own = plain_numbers(as_text(arrow.plain(table[name])), ".")[0]
-    if ((own <= 0) | (own > MAX_CONTEXT_ARCSEC)).any():
+    faults: Faults = {}
+    own = numbers(as_text(arrow.plain(table[name])), name, ".", faults)
+    if faults or ((own <= 0) | (own > MAX_CONTEXT_ARCSEC)).any():
         raise InputError(f"{spec.path}: {name} must be blank, or above 0 and at most {MAX_CONTEXT_ARCSEC:,.0f} arcsec")
     return np.where(np.isnan(own), spec.radius_arcsec, own)
 
