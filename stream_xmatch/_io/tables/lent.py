@@ -83,6 +83,8 @@ def _by_name(path: Path, changed_at: int) -> dict[str, list[list[str]]]:
         for row in rows:
             for spelling in dict.fromkeys(_spellings(row[at]) if row[at] else ()):
                 found.setdefault(spelling, []).append(row)
+    if not rows:
+        raise InputError(f"{path} has no rows")
     if not found:
         raise InputError(f"{path} has no column `file` or `exposure_id`, only {listed([own.name for own in columns])}")
     return found
