@@ -114,14 +114,6 @@ def command(
         serve(store, engine, streams, delivery, publisher.watch(), metrics)
         counters, run.finished = engine.counters, streams.at_end()
         service.conclude(asdict(counters), summary(engine, delivery, time.monotonic() - began))
-        if (
-            run.finished
-            and counters.rejected
-            and not counters.stored
-            + counters.known
-            + counters.points
-            + counters.points_known
-            + counters.cut
-            + counters.withdrawn
-        ):
+        usable = counters.stored + counters.known + counters.points + counters.points_known
+        if run.finished and counters.rejected and not usable + counters.cut + counters.withdrawn:
             raise InputError(f"nothing that was read is usable; the reasons are in {delivery.rejects_go_to}")

@@ -156,9 +156,7 @@ def events_topic_options(required: bool, one_cluster: bool = False) -> Callable[
                 values["address"] = Address(where["bootstrap"], where["kafka"])
             if objects_topic and events_topic in (None, objects_topic):
                 raise click.UsageError("--objects-topic needs an --events-topic, and must differ from it")
-            if (matches_topic and events_topic in (None, matches_topic)) or (
-                matches_topic and matches_topic == objects_topic
-            ):
+            if matches_topic and (not events_topic or matches_topic in (events_topic, objects_topic)):
                 raise click.UsageError("--matches-topic needs an --events-topic, and must differ from the other topics")
             if not events_topic:
                 return function(topic_out=None, **values)

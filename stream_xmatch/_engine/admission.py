@@ -29,10 +29,8 @@ class Admission:
         self._screened = screened = Screened(txn.model, txn.names, batch, calibration, published=published)
         txn.model = screened.model
         withdrawn, outdated = orders.judge(screened.rows, screened.flags)
-        self.withdrawn, self._outdated = (
-            screened.source[withdrawn & (not published)],
-            int(outdated.sum()) * (not published),
-        )
+        self.withdrawn = screened.source[:0] if published else screened.source[withdrawn]
+        self._outdated = 0 if published else int(outdated.sum())
         orders.remember(screened.rows.compress(withdrawn))
         # Objects are taken in as they were published, and only then lose what the sky has since withdrawn.
         self._unwanted = withdrawn | outdated

@@ -64,6 +64,7 @@ class Counters:
             f"components: {self.components:,} touched ({paths}), {proofs}",
             f"contests: {self.by_bound:,} settled by a bound, {self.by_assignment:,} by an exact assignment, "
             f"{self.by_program:,} by OR-Tools, and {self.unopposed:,} had no rival",
-            f"events: {self.created:,} created, {self.updated:,} updated, {self.merged:,} merged",
+            f"events: {self.created:,} created, {self.updated:,} updated, {self.merged:,} merged"
+            + " or emptied" * bool(self.withdrawn),
             f"revisions: {self.moved:,} earlier detections moved, {self.split:,} objects split off",
         ]

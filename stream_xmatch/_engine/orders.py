@@ -82,10 +82,8 @@ class Orders:
                 traced = (batch.trace(row) if batch.trace else ("a withdrawal", b"") for row in unusable.tolist())
                 rejects = [*batch.rejects, *(Reject(origin, "id", NO_NAME, payload) for origin, payload in traced)]
                 rest = replace(batch, detections=d.flagged(EARLIER, _overruled(d)), rejects=rejects)
-                self.rest, self.count = (
-                    rest.at(np.flatnonzero(d.flags & WITHDRAWN == 0)),
-                    len(withdrawn) - len(unusable),
-                )
+                self.rest = rest.at(np.flatnonzero(d.flags & WITHDRAWN == 0))
+                self.count = len(withdrawn) - len(unusable)
 
     def _codes(self, rows: Array) -> Ints:
         return self._notes.codes(list(self._txn.model.surveys)).take(rows["survey"])

@@ -69,10 +69,7 @@ class WorkingSet:
         self._opened, self._surrounded, self._touched, self._transferred = np.empty((4, 0), bool)
         self.points, self.point_slots = np.empty(0, ROW), np.empty(0, np.int64)  # new ones, for these objects' events
         self._matched, self._amended, self._corrected = np.empty((3, 0), bool)
-        self.gone, self.gone_from = (
-            np.empty(0, ROW),
-            np.empty(0, np.int64),
-        )  # stored rows that were taken out, and their slots
+        self.gone, self.gone_from = np.empty(0, ROW), np.empty(0, np.int64)  # stored rows taken out, and their slots
 
     @classmethod
     def of(cls, txn: Transaction) -> Self:

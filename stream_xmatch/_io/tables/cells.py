@@ -23,17 +23,8 @@ from stream_xmatch._io.tables.names import CO_SIGMA
 from stream_xmatch._io.tables.units import arcsec_in, seconds_of_time, square_arcsec_in
 
 _ID_FIELDS = ("detection_id", "exposure_id", "survey_object_id", "survey", "time_scale", "solar_system", "forced")
-TEXT_FIELDS = (
-    *_ID_FIELDS,
-    "solar_system_name",
-    "dec_sign",
-    "band",
-    "sign",
-    "mag_system",
-    "is_limit",
-    "flux_kind",
-    "flagged",
-)
+_WORD_FIELDS = ("solar_system_name", "dec_sign", "band", "sign", "mag_system", "is_limit", "flux_kind", "flagged")
+TEXT_FIELDS = (*_ID_FIELDS, *_WORD_FIELDS)
 _TENTHS = ("radm", "rads", "dedm", "deds")  # CDS's names for tenths of a minute or second
 _FORCED = r"(?i)^\s*(?:true|t|yes|y|1(?:\.0*)?)\s*$"
 _SAYS_FORCED = r"(?i)^\s*(?:forced|(?:alert_)?fp\s*$)"

@@ -97,11 +97,8 @@ class Change(NamedTuple):
 
 
 Row = TypeVar("Row", Summary, Added, Removed, Rescored, Photometry)
-_LATER_FIELDS = {
-    "photometry": (),
-    "corrected": (),
-    **dict.fromkeys((*MOTION, "ref_mjd")),
-}  # which the first format lacks
+# The first format lacks these.
+_LATER_FIELDS = {"photometry": (), "corrected": (), **dict.fromkeys((*MOTION, "ref_mjd"))}
 
 
 class _Picker(Generic[Row]):
