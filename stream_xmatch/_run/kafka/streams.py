@@ -31,6 +31,7 @@ class Stream:
         self.name, self.control, self.source = name, cluster.control, source
         self._batcher, self._begin, self._watch = batcher, begin, source.watch()
         self.lag: dict[str, int] = {}
+        self._lag_after = self.lag  # that of the last reading
         self.has_begun = self.has_ended = False
 
     @property
@@ -45,7 +46,14 @@ class Stream:
             if not self.name:
                 raise
             raise BrokerError(f"source {self.name}: {error}") from error
-        self.lag, self.has_ended = self.source.lag(), self.source.at_end()
+        self._lag_after, self.has_ended = self.source.lag(), self.source.at_end()
+        if not reading.gathered:
+            self.lag = self._lag_after
+        return reading
+
+    def take(self, coming: Future[Reading]) -> Reading:
+        """What was read ahead counts as lag until now."""
+        reading, self.lag = coming.result(), self._lag_after
         return reading
 
     def _first(self) -> Reading:
@@ -83,7 +91,8 @@ class Streams:
         """What any have gathered, and each one's count of messages."""
         self.go_on()
         wait(self._reading.values(), _WAIT_SECONDS, FIRST_COMPLETED)
-        ready = {own.name: self._reading.pop(own).result() for own in list(self._reading) if self._reading[own].done()}
+        done = [own for own, coming in self._reading.items() if coming.done()]
+        ready = {own.name: own.take(self._reading.pop(own)) for own in done}
         positions = {name: value for own in ready.values() for name, value in own.positions.items()}
         parts = {name: own.gathered for name, own in ready.items() if own.gathered}
         if not parts:
