@@ -1,4 +1,4 @@
-"""Reads our own Avro events and answers without making Python objects of them: to write them as JSON, or with less in them.
+"""Reads our own Avro events and answers without making Python objects: to write them as JSON, or with less in them.
 
 It follows the steps that `steps.py` makes of the schema, and checks every read against the end of the event.
 """
