@@ -7,10 +7,12 @@ want Java, and real alerts in --data.
 """
 
 import argparse
+import compileall
 import os
 import tempfile
 from pathlib import Path
 
+import stream_xmatch
 from benchmarks import (
     speed_archives,
     speed_brokers,
@@ -55,6 +57,8 @@ def main():
         parser.error(f"no such part: {', '.join(sorted(unknown))}")
     if not options.data and {"packets", "latency", "answers"} & set(parts):
         parser.error("packets, latency and answers need --data")
+    # pip has done this for the peers. Where Python may not write bytecode, a checkout would be compiled at each start.
+    compileall.compile_dir(stream_xmatch.__path__[0], quiet=1)
     for name in parts:
         print(f"\n== {name}", flush=True)
         with tempfile.TemporaryDirectory(prefix="stream-xmatch-speed-") as folder:

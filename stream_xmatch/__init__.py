@@ -4,6 +4,7 @@ The names in `__all__` are the public API. Every module is private.
 """
 
 import importlib
+import importlib.util
 from typing import TYPE_CHECKING, Any
 
 from stream_xmatch._base.errors import InputError, SettingsError, StoreError, XMatchError
@@ -21,6 +22,12 @@ if TYPE_CHECKING:
     from stream_xmatch._io.surveys.survey import Survey
 
 __version__ = "0.3.0"
+
+if importlib.util.find_spec(f"{__name__}._base._cython") is None:
+    raise ImportError(
+        f"Python found the source of stream-xmatch at {__path__[0]}, where it is not compiled. If you have installed "
+        "it, start Python in another folder. To use it from the source, run `pip install -e .`"
+    )
 
 __all__ = [
     "Archive",

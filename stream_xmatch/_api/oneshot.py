@@ -156,9 +156,20 @@ def match(
     if join not in JOINS:
         raise SettingsError(f"join must be one of {', '.join(JOINS)}, not {join!r}")
     settings = settings_or_default(settings)
-    options: dict[str, Any] = {"sigma": sigma, "epoch": epoch, "frame": frame, "error_kind": error_kind, "table": table}
-    options |= {"zero_point": zero_point, "encoding": encoding, "forced": forced, "exposure_table": exposure_table}
-    read = read_options(carry, columns, surveys=surveys, **options)
+    read = read_options(
+        carry,
+        columns,
+        surveys=surveys,
+        sigma=sigma,
+        epoch=epoch,
+        frame=frame,
+        error_kind=error_kind,
+        table=table,
+        zero_point=zero_point,
+        encoding=encoding,
+        forced=forced,
+        exposure_table=exposure_table,
+    )
     gathered = gather(catalogs, read, names)
     run = Run(gathered, settings, read, [with_columns or not catalog.can_be_read_again for catalog in gathered], prove)
     rejects: list[Reject] = []

@@ -27,10 +27,13 @@ def work_alone() -> Iterator[None]:
         _this_thread.is_alone = False
 
 
+def threads_at_hand() -> int:
+    return 1 if getattr(_this_thread, "is_alone", False) else min(cores(), _MOST_THREADS)
+
+
 def in_threads(function: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]:
     """The results, in the jobs' order. A job that calls this does the inner ones itself."""
-    threads = min(len(jobs), cores(), _MOST_THREADS)
-    if threads < 2 or getattr(_this_thread, "is_alone", False):
+    if (threads := min(len(jobs), threads_at_hand())) < 2:
         return [function(job) for job in jobs]
     with ThreadPoolExecutor(threads, "solver") as pool:
         return list(pool.map(work_alone()(function), jobs))
@@ -47,13 +50,16 @@ def ahead(function: Callable[[Job], Result], jobs: Iterable[Job]) -> Iterator[Re
         yield from (future.result() for future in coming)
 
 
-def one_ahead(items: Iterator[Result]) -> Iterator[Result]:
-    """A thread gets the next while the caller works on this one. None may be None."""
-    with ThreadPoolExecutor(1, "reader") as pool:
-        coming = pool.submit(next, items, None)
-        while (item := coming.result()) is not None:
-            coming = pool.submit(next, items, None)
+def read_ahead(items: Iterator[Result], count: int = 1) -> Iterator[Result]:
+    """A thread gets the next `count` while the caller works on this one. None may be None."""
+    pool = ThreadPoolExecutor(1, "reader")
+    try:
+        coming = deque(pool.submit(next, items, None) for _ in range(count))
+        while (item := coming.popleft().result()) is not None:
+            coming.append(pool.submit(next, items, None))
             yield item
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def in_background(call: Callable[[], Result]) -> "Future[Result]":

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 def _stream(source: AlertSource, wanted: "Subscription", store: "Store", batch_size: int, control: Control) -> "Stream":
     from stream_xmatch._io.alerts.messages import MessageDecoder
     from stream_xmatch._run.kafka.batching import Batcher
+    from stream_xmatch._run.kafka.recall import Recall
     from stream_xmatch._run.kafka.source import Source
     from stream_xmatch._run.kafka.streams import Stream
 
@@ -41,7 +42,8 @@ def _stream(source: AlertSource, wanted: "Subscription", store: "Store", batch_s
             cluster.ensure_control_topic(source.topics[0], "Read")
 
     reader = Source(cluster, store, wanted, source.name)
-    batcher = Batcher(reader, lambda _: decoder, batch_size, source.refused_schema_ids, cluster.control)
+    refused = source.refused_schema_ids
+    batcher = Batcher(reader, lambda _: decoder, batch_size, refused, cluster.control, Recall(cluster))
     return Stream(source.name, cluster, reader, batcher, begin)
 
 

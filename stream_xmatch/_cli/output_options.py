@@ -52,16 +52,18 @@ def log_as_json() -> None:
     logging.captureWarnings(True)
 
 
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def summary(engine: Engine, delivery: Delivery, seconds: float) -> list[str]:
     from stream_xmatch._engine.astrometry.report import errors_lines
     from stream_xmatch._tools.inspect.text import density_lines
 
     counters, totals = engine.counters, engine.store.totals
     density = density_lines(engine.store.model, engine.recent_objects, " in the last step")
-    objects = f"{totals.objects:,} object{'s' * (totals.objects != 1)}"
-    detections = f"{totals.detections:,} detection{'s' * (totals.detections != 1)}"
     lines = [*counters.lines(), *errors_lines(engine.store.model), *density]
-    lines += [f"The store holds {detections} in {objects}."]
+    lines += [f"The store holds {_counted(totals.detections, 'detection')} in {_counted(totals.objects, 'object')}."]
     if counters.rejected:
         lines.append(f"What was set aside is in {delivery.rejects_go_to}.")
     if delivery.events_wait and delivery.absent_topic:

@@ -221,8 +221,7 @@ class Outcome:
         anchored = np.union1d(self._shifted, np.flatnonzero(work.transferred & (work.home < 0)))
         directory.put_anchors(txn, objects.take(anchored))
         rewritten = self._rewritten | work.transferred
-        keep = np.flatnonzero(rewritten[work.owner] | (work.owner != work.origin))
-        rows, owner = self._rows.take(keep), work.owner[keep]
+        rows, owner = self._rows, np.where(rewritten[work.owner] | (work.owner != work.origin), work.owner, -1)
         anew = work.transferred.copy()
         anew[self._losers] = anew[work.owner[work.corrected]] = True
         put_aliases(txn, objects, rows, owner, anew, work.history)

@@ -3,12 +3,15 @@
 import numpy as np
 
 from stream_xmatch._base.arrays import Array, Bools, Bytes, Floats, Ints, distinct
+from stream_xmatch._base.threads import in_threads, threads_at_hand
 from stream_xmatch._core.detections import NEAR_BODY
 from stream_xmatch._core.objective import place
 from stream_xmatch._core.records import BODY, DENSITY_STEP, OBJECT, OVER_BUDGET, PROVED, SOLAR
 from stream_xmatch._core.solve.tolerances import STORAGE_LOSS
 from stream_xmatch._core.summary import cover_all, summarise
 from stream_xmatch._engine.working_set import WorkingSet
+
+_WORTH_THREADS = 2000  # objects
 
 
 class WritableSet(WorkingSet):
@@ -106,7 +109,11 @@ class WritableSet(WorkingSet):
 
     def resummarise(self, slots: Ints) -> None:
         """Rebuilds opened objects from their members. What was proved of their old members no longer holds."""
-        summarise(self._objects, slots, self._sky, self.members(slots), self._owner, self._matched)
+
+        def rebuild(part: Ints) -> None:
+            summarise(self._objects, part, self._sky, self.members(part), self._owner, self._matched)
+
+        in_threads(rebuild, np.array_split(slots, threads_at_hand()) if len(slots) > _WORTH_THREADS else [slots])
         self._objects["margin"][slots] = np.where(self._objects["n"][slots] > 1, -np.inf, np.inf)
         self._touched[slots] = True
 

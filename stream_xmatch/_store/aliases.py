@@ -23,7 +23,7 @@ _HAS_MORE = 2  # a bit of OBJECT.alias, whose others are a hash of its last alia
 
 
 def _aliases_in(rows: Array, owner: Ints) -> tuple[Array, Ints]:
-    named = np.flatnonzero(rows["flags"] & HAS_ALIAS)
+    named = np.flatnonzero((rows["flags"] & HAS_ALIAS != 0) & (owner >= 0))
     aliases = np.empty(len(named), _ALIAS)
     aliases["space"] = namespace(rows["survey"][named], rows["flags"][named] & TEXT_ALIAS)
     aliases["number"] = rows["alias"][named]
@@ -68,7 +68,7 @@ def put_aliases(
 ) -> None:
     """`rows` have joined objects, or are all the rows of those whose lists are made `anew`.
 
-    Nothing is written while an object's alias stays the same.
+    One whose `owner` is -1 is skipped. Nothing is written while an object's alias stays the same.
     """
     was_named = objects["alias"] != 0
     objects["alias"][anew] = 0

@@ -33,7 +33,7 @@ class Changes:
     old_home: Ints  # -1 for a new object
     home: Ints
     rows: Array
-    owner: Ints
+    owner: Ints  # of each row, or -1 for one that is not to be written
 
 
 def grouped(records: Array, group: Ints) -> tuple[Ints, list[bytes]]:
@@ -45,8 +45,8 @@ def grouped(records: Array, group: Ints) -> tuple[Ints, list[bytes]]:
     return group[order[bounds[:-1]]], [data[start:end].tobytes() for start, end in pairwise(ends)]
 
 
-def _add_chunks(txn: Transaction, objects: Array, rows: Array, owner: Ints) -> None:
-    order = order_by(owner)
+def _add_chunks(txn: Transaction, objects: Array, rows: Array, owner: Ints, chosen: Ints) -> None:
+    order = chosen[order_by(owner[chosen])]
     bounds = runs(owner[order])
     piece = (np.arange(len(order)) - np.repeat(bounds[:-1], np.diff(bounds))) // _CHUNK_ROWS
     names, values = pack_groups(rows, owner[order] << 32 | piece, order)
@@ -74,7 +74,7 @@ def _seal(txn: Transaction, pages: Pages, changes: Changes, sealed: Ints, moved:
     objects = changes.objects
     slots = np.flatnonzero(((find(sealed, changes.old_home) >= 0) | moved) & ~changes.rewritten)
     rows, index = read_logs(pages, objects.take(slots), changes.old_home[slots])
-    _add_chunks(txn, objects, rows, slots[index])
+    _add_chunks(txn, objects, rows, slots[index], np.arange(len(rows)))
     objects["log_from"][slots] = 0
     txn.delete_all(numbered_keys(keys.LOG, sealed, pages.log_lengths(sealed)))
     pages.logs.update(dict.fromkeys(sealed.tolist(), 0))
@@ -102,10 +102,11 @@ def file_changes(txn: Transaction, pages: Pages, changes: Changes) -> None:
     fresh = np.flatnonzero(moved | (changes.rewritten & alive))
     objects["log_from"][fresh] = pages.log_lengths(home[fresh])
 
-    many = np.bincount(changes.owner, minlength=len(objects)) >= _DIRECT_ROWS
-    direct = (changes.rewritten | many)[changes.owner]
-    _add_chunks(txn, objects, changes.rows.compress(direct), changes.owner[direct])
-    names, values = pack_groups(changes.rows, home[changes.owner[~direct]], np.flatnonzero(~direct))
+    written = np.flatnonzero(changes.owner >= 0)
+    owner = changes.owner[written]
+    direct = (changes.rewritten | (np.bincount(owner, minlength=len(objects)) >= _DIRECT_ROWS))[owner]
+    _add_chunks(txn, objects, changes.rows, changes.owner, written[direct])
+    names, values = pack_groups(changes.rows, home[owner[~direct]], written[~direct])
     txn.put_all(keys.pack(keys.LOG, names, pages.log_lengths(names)), values)
     for page in names.tolist():
         pages.logs[page] += 1

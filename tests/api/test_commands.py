@@ -3,6 +3,7 @@ import json
 import os
 import re
 import shlex
+import shutil
 import signal
 import subprocess
 import sys
@@ -11,6 +12,7 @@ from pathlib import Path
 import pytest
 from click.testing import CliRunner
 
+import stream_xmatch
 from stream_xmatch import Fold, Matcher, read_events
 from stream_xmatch._cli.main import COMMANDS, cli
 
@@ -201,3 +203,13 @@ def test_help_has_a_few_flags_first_and_every_other_once_in_a_short_named_group(
     assert len(flags[-1]) <= 5
     own = [max(p.opts, key=len) for p in cli.get_command(None, name).params if p.opts[0].startswith("-")]
     assert sorted(flag for each in flags for flag in each) == sorted([*own, "--help"])
+
+
+def test_importing_the_source_where_it_is_not_compiled_says_what_to_do(tmp_path):
+    package = Path(stream_xmatch.__file__).parent
+    shutil.copytree(package, tmp_path / "stream_xmatch", ignore=shutil.ignore_patterns("*.so", "__pycache__"))
+    result = subprocess.run(
+        [sys.executable, "-ESc", "import stream_xmatch"], capture_output=True, text=True, check=False
+    )
+    assert f"at {tmp_path / 'stream_xmatch'}, where it is not compiled" in result.stderr
+    assert "start Python in another folder" in result.stderr

@@ -14,7 +14,6 @@ from confluent_kafka.admin import NewPartitions
 
 from stream_xmatch._io.alerts.messages import MessageDecoder
 from stream_xmatch._io.options import ReadOptions
-from stream_xmatch._run.kafka import batching
 from stream_xmatch._store.store import Store
 from tests.support.broker_registry import Registry
 from tests.support.process import Fault, Process, run, wait_until
@@ -209,18 +208,6 @@ def test_a_missing_topic_is_an_error_at_the_end_and_a_wait_otherwise(pipeline, b
         broker.create_topic(pipeline.topic)
         pipeline.send(crowded_rows(4, 1))
         process.wait_until(lambda: pipeline.has_published(pipeline.rows))
-
-
-def test_large_packets_end_a_batch_before_its_size_is_reached(pipeline, broker, monkeypatch):
-    monkeypatch.setattr(batching, "BATCH_BYTES", 2_000_000)
-    monkeypatch.setattr(batching, "_CHUNK_BYTES", 1_000_000)
-    pipeline.send(crowded_rows(1, 1))
-    invoke(*pipeline.consume(dead_letters=False))
-    broker.send(pipeline.topic, [b"x" * 500_000] * 30)
-    invoke(*pipeline.consume(dead_letters=False), status=1)
-    steps = [reject["step"] for reject in file_rejects(pipeline.state / "rejects.jsonl")]
-    assert len(steps) == 30
-    assert max(map(steps.count, steps)) <= 6
 
 
 def test_json_events_can_be_read_with_kcat_and_jq(pipeline, broker):

@@ -205,6 +205,14 @@ def test_rounded_errors_keep_their_declared_unit(tmp_path):
         assert matcher.detections()["ra_err_arcsec"].to_pylist() == pytest.approx([0.25])
 
 
+def test_a_declared_position_wins_over_a_column_with_a_usual_name(tmp_path):
+    fields = {"detection_id": "name", "mjd": "when", "ra": "x_deg", "dec": "y_deg", "sigma": "spread:arcsec"}
+    row = {"name": 1, "when": 60000.0, "x_deg": 10.0, "y_deg": 5.0, "spread": 0.1, "RAJ2000": 11.0, "DEJ2000": 6.0}
+    with sx.Matcher(tmp_path / "sky", sx.Settings(survey="own"), surveys=[sx.Survey("own", fields)]) as matcher:
+        matcher.add(pa.Table.from_pylist([row]))
+        assert matcher.detections().select(["ra", "dec"]).to_pylist() == [{"ra": 10.0, "dec": 5.0}]
+
+
 def test_a_survey_is_declared_in_python_too(tmp_path):
     write_winter(tmp_path / "a.avro")
     fields = {

@@ -52,12 +52,12 @@ class MessageDecoder:
         self,
         payloads: Sequence[bytes | None],
         origin: Callable[[int], str],
-        recall: Callable[[int], bytes] | None = None,
+        recall: Callable[[int], bytes | None] | None = None,
         enough: float = math.inf,
     ) -> Piece:
         """Leaves the rest of the messages once it has about `enough` rows, since a small one may hold a million.
 
-        With `recall`, which fetches a message again, the result does not keep the payloads alive.
+        With `recall`, which fetches a message again if it can, the result does not keep the payloads alive.
         """
         rows = Rows(len(payloads) + 64, self._asked.slots)
         ends, kinds = [0], list[int]()
@@ -100,9 +100,8 @@ class MessageDecoder:
 
         def trace(row: int) -> tuple[str, bytes]:
             message = int(sources[row])
-            if is_batch[kinds[message]]:  # one bad row must not copy the whole batch
-                return origin(message), compact.encode_batch(detections[row : row + 1])
-            return origin(message), fetch(message) or b""
+            payload = None if is_batch[kinds[message]] else fetch(message)  # one bad row must not copy a whole batch
+            return origin(message), payload or compact.encode_batch(detections[row : row + 1])
 
         return Piece(
             Batch(detections, rejects, trace, cut=cut), len(kinds), sources, np.array(sorted(faults), np.int64), held

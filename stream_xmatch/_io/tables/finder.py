@@ -142,7 +142,7 @@ class Finder:
         if field != "exposure_id" or not self.read.catalog:
             taken |= {i for i, column in enumerate(self.columns) if column.from_folder}
         ranks = {i: m.ranks[known_as] for i, m in enumerate(self.meanings) if known_as in m.ranks and i not in taken}
-        if self.survey is not None and known_as == field and (field not in WORDS or not ranks):
+        if self.survey is not None and known_as == field:
             own = {normalise(self.survey._leaves.get(field, "?")) or "?"}
             if not any(self.meanings[i].key == normalise(field) for i in ranks) or (field == "mjd" and not self.plain):
                 ranks |= {i: -1 for i, m in enumerate(self.meanings) if m.key in own and i not in taken}

@@ -14,10 +14,12 @@ from stream_xmatch._core.detections import Batch, Detections, Reject
 from stream_xmatch._io.alerts.messages import MessageDecoder, SchemaUnavailable
 from stream_xmatch._io.batches import Piece, join_batches
 from stream_xmatch._run.kafka.reader import Reader
+from stream_xmatch._run.kafka.recall import Recall
 from stream_xmatch._run.kafka.topics import Partition
 from stream_xmatch._run.kafka.wire import origin
 
 # A batch keeps its packets until the step ends, because any of them may yet be set aside with its bytes.
+# Past this much it ends, unless it can fetch them again.
 BATCH_BYTES = 128 << 20
 _CHUNK_BYTES = 32 << 20
 _MOST_POLLED = 10_000
@@ -50,13 +52,14 @@ class Batcher:
         size: int,
         refused_ids: Collection[int],
         control: Control,
+        recall: Recall | None = None,
     ) -> None:
         """`decoder_of` gives each topic's."""
         self._source = source
         self._decoder_of = decoder_of
         self._size = size
         self._refused = tuple(struct.pack(">bI", 0, number) for number in refused_ids)
-        self._control = control
+        self._control, self._recall = control, recall
         # What was polled and is in no batch yet, and each partition's next offset after all of that.
         self._held: list[Any] = []
         self._held_to: dict[Partition, int] = {}
@@ -67,24 +70,29 @@ class Batcher:
         """Whatever has arrived, up to the batch size and one message more. Returns soon even if that is nothing."""
         parts: list[Batch] = []
         count = rows = weight = newest = 0
-        deadline = float("inf")
-        while rows < self._size and weight < BATCH_BYTES and time.monotonic() < deadline:
+        deadline, recall = float("inf"), self._recall if self._recall and self._recall.pays else None
+        while rows < self._size and (recall or weight < BATCH_BYTES) and time.monotonic() < deadline:
             if not self._held and not self._poll(self._size - rows, _PAUSE_SECONDS if parts else _IDLE_SECONDS):
                 break
             used, began = [], time.monotonic()
             if self._held:
-                if (piece := self._decode(self._size - rows)) is None:
+                if (piece := self._decode(self._size - rows, recall if weight >= BATCH_BYTES else None)) is None:
                     break
                 used, self._held = self._held[: piece.records], self._held[piece.records :]
                 parts.append(piece.batch)
                 count, weight = count + len(used), weight + piece.held_bytes
                 rows += len(piece.batch.detections) + len(piece.batch.rejects) + piece.batch.cut_count
+                if piece.batch.rejects:  # which hold their bytes
+                    recall = None
                 newest = max(newest, max(message.timestamp()[1] for message in used))
             deadline = min(deadline, began + _GATHER_SECONDS) + time.monotonic() - began
             self._source.advance(self._source.reader.offsets_after(used) if self._held else self._held_to)
             if self._source.at_end():
                 break
-        return Gathered(join_batches(parts) if parts else Batch(Detections.concat([])), count, newest or None)
+        if not parts:
+            return Gathered(Batch(Detections.concat([])), 0, None)
+        batch = join_batches(parts)
+        return Gathered(self._recall.watching(batch) if self._recall else batch, count, newest or None)
 
     def _poll(self, rows: int, seconds: float) -> bool:
         """Returns whether anything came, if only the end of a partition."""
@@ -98,8 +106,8 @@ class Batcher:
     def _is_refused(self, message: Any) -> bool:
         return (message.value() or b"").startswith(self._refused)
 
-    def _decode(self, enough: int) -> Piece | None:
-        """The first of the held messages. None while a schema is unavailable."""
+    def _decode(self, enough: int, recall: Recall | None) -> Piece | None:
+        """The first of the held messages, without their bytes if `recall`. None while a schema is unavailable."""
         if (pause := self._retry_at - time.monotonic()) > 0:
             self._control.sleep(min(_IDLE_SECONDS, pause))
             return None
@@ -113,9 +121,9 @@ class Batcher:
             messages = list(takewhile(lambda message: self._is_refused(message) == refused, messages))
             if refused:
                 return _set_aside(messages)
+        origin_of, fetch = recall.in_place_of(messages) if recall else (lambda i: origin(messages[i]), None)
         try:
-            payloads = [message.value() for message in messages]
-            piece = decoder.piece(payloads, lambda row: origin(messages[row]), enough=enough)
+            piece = decoder.piece([message.value() for message in messages], origin_of, fetch, enough)
         except SchemaUnavailable as error:
             hint = "Nothing is skipped meanwhile. If the id is bogus, --reject-schema-id sets its messages aside"
             self._control.complain(_SCHEMA, f"{str(error).rstrip('.')}. {hint}")

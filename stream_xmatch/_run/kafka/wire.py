@@ -66,7 +66,11 @@ def header(message: Any, name: str) -> str | None:
 
 
 def origin(message: Any) -> str:
-    return f"{message.topic()}[{message.partition()}]@{message.offset()}"
+    return origin_at((message.topic(), message.partition()), message.offset())
+
+
+def origin_at(partition: tuple[str, int], offset: int) -> str:
+    return f"{partition[0]}[{partition[1]}]@{offset}"
 
 
 def decode_message(message: Any) -> Event:

@@ -8,7 +8,7 @@ import numpy as np
 
 from stream_xmatch._base.heap import return_freed_memory
 from stream_xmatch._base.system import memory_bytes
-from stream_xmatch._base.threads import one_ahead
+from stream_xmatch._base.threads import read_ahead
 from stream_xmatch._core.detections import Batch, Reject
 from stream_xmatch._core.records import OBJECT
 from stream_xmatch._core.settings import Settings
@@ -30,6 +30,7 @@ log = logging.getLogger(__name__)
 # Past either, a row that proves overcrowded is set aside as it was understood, and not as it came.
 _TRACED_ROWS, _TRACED_BYTES = 1_000_000, 256 << 20
 SAMPLE_OBJECTS = 10_000
+_STEPS_AHEAD = 6  # a catalog gives nothing until its ids are checked, so the next must begin early
 _ROW_BYTES = 800  # twice what a row takes, so that the warning comes in time
 
 
@@ -70,7 +71,7 @@ class Run:
             set_aside(rejects)
 
         intake, is_ample = Intake(self._settings), True
-        for batch in one_ahead(steps_of(self._batches())):
+        for batch in read_ahead(steps_of(self._batches()), _STEPS_AHEAD):
             note(intake.add(batch, intake.counters.received < _TRACED_ROWS and self._held_bytes < _TRACED_BYTES))
             if is_ample and intake.counters.stored * _ROW_BYTES > memory_bytes():
                 is_ample = False

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from stream_xmatch._base.control import Control, Stopped
-from stream_xmatch._base.threads import one_ahead
+from stream_xmatch._base.threads import read_ahead
 from stream_xmatch._core.detections import Batch
 from stream_xmatch._core.settings import Settings
 from stream_xmatch._engine.engine import Engine
@@ -56,7 +56,7 @@ class Replay:
         with ThreadPoolExecutor(1, "delivery") as pool:
             try:
                 self._mend()
-                for load in one_ahead(loads):
+                for load in read_ahead(loads):
                     self._step(load, pool)
                     self._mend()
                     advance(load.bytes_read)
