@@ -4,7 +4,10 @@ python -m benchmarks.real_sky [PART ...] [--data FOLDER] [--seeds N]
 """
 
 import argparse
+import contextlib
+import importlib.util
 import os
+import tempfile
 from dataclasses import replace
 from pathlib import Path
 
@@ -114,10 +117,33 @@ def motions(data, _):
     print_table("Real moving stars", ["", "Whole", "Objects a star", "Median miss, mas/yr", "Worst"], rows)
 
 
+def gaia_and_catwise(data, north_arcsec):
+    gaia, catwise = (pq.read_table(data / f"tables/pair_{name}.parquet") for name in ("gaia", "catwise"))
+    moved = gaia["dec"].to_numpy() + north_arcsec / 3600
+    return gaia.set_column(gaia.column_names.index("dec"), "dec", [moved]), catwise
+
+
+def nway_pairs(data, north_arcsec=0):
+    """Each Gaia source's best counterpart, where it more probably has one than not."""
+    tables = dict(zip(("gaia", "catwise"), gaia_and_catwise(data, north_arcsec), strict=True))
+    area = np.pi * (np.ptp(tables["catwise"]["dec"].to_numpy()) / 2) ** 2  # the field is a disc
+    given = [
+        {"name": name, "area": area, "mags": [], "magnames": [], "maghists": []}
+        | {"ra": table["ra"].to_numpy(), "dec": table["dec"].to_numpy(), "error": table["sigma"].to_numpy()}
+        for name, table in tables.items()
+    ]
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):  # it keeps a cache where it runs
+        import nwaylib
+
+        found = nwaylib.nway_match(given, 10, 0.6, logger=nwaylib.NullOutputLogger()).reset_index()
+    found = found[(found["match_flag"] == 1) & (found["prob_has_match"] > 0.5) & (found["catwise"] >= 0)]
+    ids = (table["detection_id"].to_numpy()[found[name]].tolist() for name, table in tables.items())
+    return set(zip(*ids, strict=True))
+
+
 def catalog_pairs(data, north_arcsec=0, gaia_first=True):
     """The probability of each pair of a Gaia id and a CatWISE id, on Gaia's row and on CatWISE's."""
-    gaia, catwise = (pq.read_table(data / f"tables/pair_{name}.parquet") for name in ("gaia", "catwise"))
-    gaia = gaia.set_column(gaia.column_names.index("dec"), "dec", [gaia["dec"].to_numpy() + north_arcsec / 3600])
+    gaia, catwise = gaia_and_catwise(data, north_arcsec)
     rows = sx.match(*[gaia, catwise][:: 1 if gaia_first else -1]).detections.to_pylist()
     of_gaia = {row["object_id"]: row for row in rows if (row["survey"] == "catalog1") == gaia_first}
     pairs = [(own, row) for row in rows if (own := of_gaia.get(row["object_id"], row)) is not row]
@@ -139,6 +165,10 @@ def catalogs(data, _):
     print(f"In the other order: {len(ours.keys() ^ swapped.keys())} pairs differ, and probabilities by {change:.1g}")
     doubtful = np.array([both for both in ours.values() if min(both) < 0.9])
     print(f"Of {len(doubtful)} pairs under 0.9, {(doubtful.max(axis=1) > 0.999).sum()} have over 0.999 on one row")
+    if importlib.util.find_spec("nwaylib"):
+        print(f"NWAY has {len(nway_pairs(data) & theirs):,} of macauff's, and {len(nway_pairs(data, 40))} when moved")
+    else:
+        print("To compare with NWAY, run `pip install nway`")
 
 
 def chance_links(data, seed, **sky):
