@@ -43,9 +43,8 @@ def consume(pipeline, **options):
 def assert_detections_are_kept(pipeline, caplog):
     rejects, output = consume(pipeline)
     assert (caplog.text + output).count("does not give some packets a second time") == 1
-    assert len(rejects[0]["payload"]) > 400_000  # it came while there was room
-    kept = MessageDecoder(ReadOptions()).decode([own["payload"] for own in rejects[1:]], str).detections
-    assert (kept.detection_id.values(), kept.dec.tolist()) == ([i + 1 for i in BAD[1:]], [95] * 3)
+    kept = MessageDecoder(ReadOptions()).decode([own["payload"] for own in rejects], str).detections
+    assert (kept.detection_id.values(), kept.dec.tolist()) == ([i + 1 for i in BAD], [95] * 4)
     assert totals(pipeline.state).detections == 56
 
 
@@ -105,7 +104,8 @@ def test_a_step_waits_only_once_for_a_cluster_that_is_down(started, tmp_path, mo
 def test_a_reject_has_the_next_batches_keep_their_packets():
     watch, batch = recall.Recall(None), Batch(Detections.concat([]), trace=lambda _: ("here", b"bytes"))
     watched = [watch.watching(batch) for _ in range(3)]
-    assert watch.pays
+    assert watch.pays_for(b"x" * 60_000)
+    assert not watch.pays_for(b"x" * 2000)
     assert watched[0].trace(0) == ("here", b"bytes")
     watch.watching(batch)
-    assert not watch.pays
+    assert not watch.pays_for(b"x" * 60_000)

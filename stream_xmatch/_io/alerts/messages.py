@@ -94,7 +94,7 @@ class MessageDecoder:
         rejects = [
             Reject(origin(i), fault.code, str(fault), _kept(payloads[i] or b"")) for i, fault in sorted(faults.items())
         ]
-        held = 0 if recall else sum(map(len, filter(None, payloads)))
+        held = sum(map(len, [reject.payload for reject in rejects] if recall else filter(None, payloads)))
         is_batch = [layout is not None and layout.survey is None for layout in layouts]
         fetch = recall or payloads.__getitem__
 

@@ -18,8 +18,7 @@ from stream_xmatch._run.kafka.recall import Recall
 from stream_xmatch._run.kafka.topics import Partition
 from stream_xmatch._run.kafka.wire import origin
 
-# A batch keeps its packets until the step ends, because any of them may yet be set aside with its bytes.
-# Past this much it ends, unless it can fetch them again.
+# A batch keeps the packets that it will not fetch again, because any of them may yet be set aside with its bytes.
 BATCH_BYTES = 128 << 20
 _CHUNK_BYTES = 32 << 20
 _MOST_POLLED = 10_000
@@ -70,20 +69,18 @@ class Batcher:
         """Whatever has arrived, up to the batch size and one message more. Returns soon even if that is nothing."""
         parts: list[Batch] = []
         count = rows = weight = newest = 0
-        deadline, recall = float("inf"), self._recall if self._recall and self._recall.pays else None
-        while rows < self._size and (recall or weight < BATCH_BYTES) and time.monotonic() < deadline:
+        deadline = float("inf")
+        while rows < self._size and weight < BATCH_BYTES and time.monotonic() < deadline:
             if not self._held and not self._poll(self._size - rows, _PAUSE_SECONDS if parts else _IDLE_SECONDS):
                 break
             used, began = [], time.monotonic()
             if self._held:
-                if (piece := self._decode(self._size - rows, recall if weight >= BATCH_BYTES else None)) is None:
+                if (piece := self._decode(self._size - rows)) is None:
                     break
                 used, self._held = self._held[: piece.records], self._held[piece.records :]
                 parts.append(piece.batch)
                 count, weight = count + len(used), weight + piece.held_bytes
                 rows += len(piece.batch.detections) + len(piece.batch.rejects) + piece.batch.cut_count
-                if piece.batch.rejects:  # which hold their bytes
-                    recall = None
                 newest = max(newest, max(message.timestamp()[1] for message in used))
             deadline = min(deadline, began + _GATHER_SECONDS) + time.monotonic() - began
             self._source.advance(self._source.reader.offsets_after(used) if self._held else self._held_to)
@@ -106,8 +103,8 @@ class Batcher:
     def _is_refused(self, message: Any) -> bool:
         return (message.value() or b"").startswith(self._refused)
 
-    def _decode(self, enough: int, recall: Recall | None) -> Piece | None:
-        """The first of the held messages, without their bytes if `recall`. None while a schema is unavailable."""
+    def _decode(self, enough: int) -> Piece | None:
+        """The first of the held messages. None while a schema is unavailable."""
         if (pause := self._retry_at - time.monotonic()) > 0:
             self._control.sleep(min(_IDLE_SECONDS, pause))
             return None
@@ -121,6 +118,7 @@ class Batcher:
             messages = list(takewhile(lambda message: self._is_refused(message) == refused, messages))
             if refused:
                 return _set_aside(messages)
+        recall = self._recall if self._recall and self._recall.pays_for(messages[0]) else None
         origin_of, fetch = recall.in_place_of(messages) if recall else (lambda i: origin(messages[i]), None)
         try:
             piece = decoder.piece([message.value() for message in messages], origin_of, fetch, enough)

@@ -1,4 +1,4 @@
-"""Lets a batch go on without its packets, by fetching again the few that must be set aside with their bytes."""
+"""Lets a batch go on without its large packets, by fetching again the few that must be set aside with their bytes."""
 
 import logging
 import math
@@ -18,6 +18,7 @@ from stream_xmatch._run.kafka.wire import origin_at
 
 log = logging.getLogger(__name__)
 
+_LARGE_BYTES = 16_000  # packets with cutouts; enough smaller ones fit into a batch as they are
 _CLEAN_BATCHES = 3  # the last of which may not have had its step yet
 _REST_SECONDS = 60.0  # after a failure, so that a step waits for a dead cluster only once
 
@@ -40,10 +41,9 @@ class Recall:
         self._cluster, self._clean_batches, self._failed_at = cluster, 0, -math.inf
         self._fetched: tuple[Sequence[Receipt], dict[Receipt, bytes]] = (), {}
 
-    @property
-    def pays(self) -> bool:
+    def pays_for(self, message: Any) -> bool:
         """Fetching again is slow, so a stream that often has rejects is better off keeping its packets."""
-        return self._clean_batches >= _CLEAN_BATCHES
+        return len(message) >= _LARGE_BYTES and self._clean_batches >= _CLEAN_BATCHES
 
     def watching(self, batch: Batch) -> Batch:
         """The same batch. It counts as clean until one of its rows is traced, which is done only to reject it."""
