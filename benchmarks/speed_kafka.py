@@ -2,6 +2,7 @@
 
 import io
 import itertools
+import os
 import struct
 import subprocess
 import tarfile
@@ -135,6 +136,7 @@ def packets(folder, options):
             templates, total = make_templates(options.data), count * STARS
             topic = broker.create_topic(partitions=PARTITIONS)
             send(broker.producer(), topic, itertools.chain.from_iterable(visits(templates, count, STARS)))
+            os.sync()  # or the broker's gigabytes would reach the disk during the runs, and hold up their commits
             memory = []
 
             def ours(broker=broker, topic=topic, total=total, memory=memory):
