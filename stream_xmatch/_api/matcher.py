@@ -29,7 +29,6 @@ from stream_xmatch._events.answers import decode_answers
 from stream_xmatch._events.decode import decode_events
 from stream_xmatch._events.delivery import EVENTS, Delivery, Sink
 from stream_xmatch._events.outputs import open_delivery
-from stream_xmatch._io.batches import steps_of
 from stream_xmatch._io.surveys.survey import Survey
 from stream_xmatch._run.context.spec import opened, specs_of
 from stream_xmatch._store.database import refuse_if_forked
@@ -235,7 +234,7 @@ class Matcher:
         with self._turn():
             engine = self._ready()
             # All is read first, so that an input that fails halfway commits nothing.
-            batches = list(steps_of(batches_of(detections, read, "table")))
+            batches = list(batches_of(detections, read, "table"))
             return self._take(step for batch in batches for step in engine.steps(batch))
 
     @for_python

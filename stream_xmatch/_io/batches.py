@@ -13,6 +13,7 @@ from stream_xmatch._core.detections import Batch, Detections
 from stream_xmatch._io.tables.finder import Pick
 
 STEP_ROWS = 100_000
+_STEP_BYTES = 16 << 20  # several steps are read ahead
 
 
 @dataclass(frozen=True)
@@ -60,16 +61,16 @@ def join_batches(batches: Iterable[Batch]) -> Batch:
     return Batch(Detections.concat([part.detections for part in parts]), rejects, trace, cut=cut)
 
 
-def steps_of(batches: Iterable[Batch]) -> Iterator[Batch]:
-    """Joins small batches, since a step has a fixed cost."""
+def steps_of(pieces: Iterable[Piece]) -> Iterator[Batch]:
+    """Joins small pieces, since a step has a fixed cost. A step ends early rather than hold many packets in memory."""
     waiting: list[Batch] = []
-    rows = 0
-    for batch in batches:
-        waiting.append(batch)
-        rows += len(batch.detections) + len(batch.rejects)
-        if rows >= STEP_ROWS:
+    rows = held = 0
+    for piece in pieces:
+        waiting.append(piece.batch)
+        rows, held = rows + len(piece.batch.detections) + len(piece.batch.rejects), held + piece.held_bytes
+        if rows >= STEP_ROWS or held >= _STEP_BYTES:
             yield join_batches(waiting)
-            waiting, rows = [], 0
+            waiting, rows, held = [], 0, 0
     if waiting:
         yield join_batches(waiting)
 

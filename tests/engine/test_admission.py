@@ -49,7 +49,7 @@ def test_the_first_row_and_the_first_flux_stand_in_any_batches(tmp_path, monkeyp
     with sx.Matcher(tmp_path) as matcher:
         rejected = sum(len(matcher.add(part).rejects) for part in parts)
         assert (admitted(matcher.detections()), rejected) == expected(table)
-    monkeypatch.setattr(run, "steps_of", iter)
+    monkeypatch.setattr(run, "steps_of", lambda pieces: (piece.batch for piece in pieces))
     result = sx.match(parts)
     assert (admitted(result.detections), len(result.rejects)) == expected(table)
 

@@ -51,7 +51,7 @@ class Read:
     # The identities of the rows with the lowest ids. If ids start again in each input, these clash.
     witnesses: list[Array] = field(default_factory=list)
 
-    def note(self, piece: Piece, label: str) -> Batch:
+    def note(self, piece: Piece, label: str) -> Piece:
         detections = piece.batch.detections
         self.records, self.numbered = self.records + piece.records, self.numbered or piece.numbered
         if len(detections):
@@ -60,7 +60,7 @@ class Read:
             ids = derive.digests(detections.detection_id)
             lowest = np.argpartition(ids, min(_WITNESSES, len(ids) - 1))[:_WITNESSES]
             self.witnesses.append(derive.identities(detections[lowest]))
-        return piece.batch
+        return piece
 
 
 def read_input(job: Job, number: int, catalog: Catalog, renumber: bool, source: Any) -> Read:

@@ -3,12 +3,11 @@
 import logging
 from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Callable
 
 import numpy as np
 
 from stream_xmatch._base.arrays import Array, Bools, Groups, Ints, find, join, order_by, runs
-from stream_xmatch._core.detections import WITHDRAWN, Batch, Reject
+from stream_xmatch._core.detections import WITHDRAWN, Batch, Reject, Trace
 from stream_xmatch._core.records import ROW, TEXT_ID
 from stream_xmatch._core.settings import Settings
 from stream_xmatch._engine import points
@@ -25,8 +24,6 @@ from stream_xmatch._store.store import Totals
 log = logging.getLogger(__name__)
 
 _AMPLE_ROWS = 4_000_000
-
-Trace = Callable[[int], tuple[str, bytes]]
 
 
 class _Ids:

@@ -9,11 +9,11 @@ import numpy as np
 from stream_xmatch._base.heap import return_freed_memory
 from stream_xmatch._base.system import memory_bytes
 from stream_xmatch._base.threads import read_ahead
-from stream_xmatch._core.detections import Batch, Reject
+from stream_xmatch._core.detections import Reject
 from stream_xmatch._core.records import OBJECT
 from stream_xmatch._core.settings import Settings
 from stream_xmatch._engine.counters import Counters
-from stream_xmatch._io.batches import steps_of
+from stream_xmatch._io.batches import Piece, steps_of
 from stream_xmatch._io.options import ReadOptions
 from stream_xmatch._io.problems import Reasons
 from stream_xmatch._io.unused import warn_of_unused_surveys
@@ -71,7 +71,7 @@ class Run:
             set_aside(rejects)
 
         intake, is_ample = Intake(self._settings), True
-        for batch in read_ahead(steps_of(self._batches()), _STEPS_AHEAD):
+        for batch in read_ahead(steps_of(self._pieces()), _STEPS_AHEAD):
             note(intake.add(batch, intake.counters.received < _TRACED_ROWS and self._held_bytes < _TRACED_BYTES))
             if is_ample and intake.counters.stored * _ROW_BYTES > memory_bytes():
                 is_ample = False
@@ -92,7 +92,7 @@ class Run:
             warn_of_suspects(partition, self._origins, self._settings)
         return partition
 
-    def _batches(self) -> Iterator[Batch]:
+    def _pieces(self) -> Iterator[Piece]:
         for number, (catalog, given) in enumerate(zip(self.catalogs, self.given, strict=True)):
             keep, empty = self._keeps[number], True
             for piece in catalog_pieces(catalog, replace(self.read, keep_columns=keep)):
@@ -102,6 +102,6 @@ class Run:
                 if keep:
                     given.add(piece)
                 self._held_bytes += piece.held_bytes
-                yield piece.batch
+                yield piece
             if empty and not self.read.survey:
                 self._origins.setdefault(catalog.name, Origin(catalog.label, {}))
